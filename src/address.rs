@@ -1,0 +1,247 @@
+//! Addresses and CIDR ranges in one canonical form.
+//!
+//! IPv4-mapped IPv6 becomes IPv4 before anything else, and a range never has host bits set.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::text::Quoted;
+
+/// An IPv4 or IPv6 range; a single address is a range of full length.
+///
+/// Ordered by family, then first address, then widest first, so a range sorts before its members.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Network {
+    ipv6: bool,
+    /// Left-aligned in both families. Bytes rather than `u128` keep the whole value at 18 bytes.
+    octets: [u8; 16],
+    prefix: u8,
+}
+
+impl Network {
+    /// The range of `prefix` bits around `ip`. A longer prefix than the family has means the address.
+    pub fn new(ip: IpAddr, prefix: u8) -> Self {
+        let (ipv6, bits, prefix) = match ip.to_canonical() {
+            IpAddr::V4(v4) => (false, u128::from(v4.to_bits()) << 96, prefix.min(32)),
+            IpAddr::V6(v6) => (true, v6.to_bits(), prefix.min(128)),
+        };
+        let octets = (bits & mask(prefix)).to_be_bytes();
+        Self { ipv6, octets, prefix }
+    }
+
+    pub fn host(ip: IpAddr) -> Self {
+        Self::new(ip, 128)
+    }
+
+    /// The first address of the range.
+    pub fn ip(&self) -> IpAddr {
+        if self.ipv6 {
+            IpAddr::V6(Ipv6Addr::from(self.octets))
+        } else {
+            IpAddr::V4(Ipv4Addr::from_bits((self.bits() >> 96) as u32))
+        }
+    }
+
+    pub fn prefix(&self) -> u8 {
+        self.prefix
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.ipv6
+    }
+
+    pub fn is_host(&self) -> bool {
+        self.prefix == if self.ipv6 { 128 } else { 32 }
+    }
+
+    /// The first address, with its leading bit as bit 127 in both families.
+    pub fn bits(&self) -> u128 {
+        u128::from_be_bytes(self.octets)
+    }
+
+    /// Whether every address of `other` lies in this range.
+    pub fn covers(&self, other: &Network) -> bool {
+        self.ipv6 == other.ipv6 && self.prefix <= other.prefix && other.bits() & mask(self.prefix) == self.bits()
+    }
+
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.covers(&Self::host(ip))
+    }
+
+    /// Always with a prefix, where `Display` leaves it off a single address.
+    pub fn cidr(&self) -> String {
+        format!("{}/{}", self.ip(), self.prefix)
+    }
+}
+
+fn mask(prefix: u8) -> u128 {
+    !u128::MAX.checked_shr(u32::from(prefix)).unwrap_or(0)
+}
+
+/// Whether any range of a short list holds `ip`.
+pub fn any_contains(networks: &[Network], ip: IpAddr) -> bool {
+    networks.iter().any(|network| network.contains(ip))
+}
+
+impl fmt::Display for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_host() { self.ip().fmt(f) } else { write!(f, "{}/{}", self.ip(), self.prefix) }
+    }
+}
+
+impl fmt::Debug for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl FromStr for Network {
+    type Err = String;
+
+    /// Reads an address or a CIDR range. Host bits are cleared.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (address, prefix) = match text.split_once('/') {
+            Some((address, prefix)) => (address, Some(prefix)),
+            None => (text, None),
+        };
+        let ip: IpAddr = address.parse().map_err(|_| {
+            format!(
+                "{} is not an address or a CIDR range; write it like 192.0.2.7, 192.0.2.0/24 or 2001:db8::/48",
+                Quoted(text)
+            )
+        })?;
+        let Some(prefix) = prefix else { return Ok(Self::host(ip)) };
+        let (least, most) = match (ip, ip.to_canonical()) {
+            (IpAddr::V4(_), _) => (0, 32),
+            (_, IpAddr::V4(_)) => (96, 128),
+            _ => (0, 128),
+        };
+        match prefix.parse::<u8>() {
+            Ok(prefix) if (least..=most).contains(&prefix) => Ok(Self::new(ip, prefix - least)),
+            _ => Err(format!("{} has a bad prefix length; use {least} to {most} after the slash", Quoted(text))),
+        }
+    }
+}
+
+impl Serialize for Network {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+/// Reads exactly one address, as a server prints it: an IPv6 zone (`%eth0`) is dropped.
+pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
+    if let Some(v4) = parse_dotted_quad(text) {
+        return Some(IpAddr::V4(v4));
+    }
+    let text = std::str::from_utf8(text).ok()?;
+    let (address, zone) = text.split_once('%').unwrap_or((text, ""));
+    let plain_zone = zone.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    address.parse::<Ipv6Addr>().ok().filter(|_| plain_zone).map(|v6| v6.to_canonical())
+}
+
+/// The standard library's rules, without its UTF-8 check and backtracking.
+fn parse_dotted_quad(text: &[u8]) -> Option<Ipv4Addr> {
+    let (mut bits, mut octet, mut digits, mut dots) = (0u32, 0u32, 0, 0);
+    for &byte in text {
+        match byte {
+            b'0'..=b'9' if digits == 0 || (1..=25).contains(&octet) => {
+                octet = octet * 10 + u32::from(byte - b'0');
+                digits += 1;
+            }
+            b'.' if digits > 0 && octet <= 255 && dots < 3 => {
+                (bits, octet, digits, dots) = (bits << 8 | octet, 0, 0, dots + 1);
+            }
+            _ => return None,
+        }
+    }
+    (dots == 3 && digits > 0 && octet <= 255).then(|| Ipv4Addr::from_bits(bits << 8 | octet))
+}
+
+/// Reads one entry of a forwarding header: an address, perhaps in brackets or with a port.
+pub fn parse_hop(text: &[u8]) -> Option<IpAddr> {
+    let text = text.trim_ascii();
+    let bare = text.strip_prefix(b"[").and_then(|rest| rest.strip_suffix(b"]")).unwrap_or(text);
+    parse_ip(bare).or_else(|| {
+        let with_port: SocketAddr = std::str::from_utf8(text).ok()?.parse().ok()?;
+        Some(with_port.ip().to_canonical())
+    })
+}
+
+/// The client in a comma-separated forwarding chain: the last hop that is not a trusted proxy,
+/// or the first hop when all are. `None` when that hop is unreadable, as all before it is hearsay.
+pub fn client_of_chain(chain: &[u8], trusted_proxies: &[Network]) -> Option<IpAddr> {
+    let mut client = None;
+    for hop in chain.rsplit(|&byte| byte == b',') {
+        let ip = parse_hop(hop)?;
+        client = Some(ip);
+        if !any_contains(trusted_proxies, ip) {
+            break;
+        }
+    }
+    client
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn network(text: &str) -> Network {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn ranges_are_canonical() {
+        for (given, canonical) in [
+            (" 192.0.2.7/24 ", "192.0.2.0/24"),
+            ("192.0.2.7/32", "192.0.2.7"),
+            ("::ffff:192.0.2.7", "192.0.2.7"),
+            ("::ffff:192.0.2.7/120", "192.0.2.0/24"),
+            ("2001:DB8::1/64", "2001:db8::/64"),
+            ("9.9.9.9/0", "0.0.0.0/0"),
+        ] {
+            assert_eq!(network(given).to_string(), canonical);
+        }
+        for bad in ["", "192.0.2", "192.0.2.1/33", "192.0.2.1/", "::ffff:1.2.3.4/24", "010.0.0.1", "host"] {
+            assert!(bad.parse::<Network>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn families_never_cover_each_other() {
+        assert!(network("0.0.0.0/0").covers(&network("192.0.2.1")));
+        assert!(!network("::/0").covers(&network("192.0.2.1")));
+        assert!(!network("192.0.2.0/25").covers(&network("192.0.2.0/24")));
+    }
+
+    #[test]
+    fn dotted_quads_agree_with_the_standard_library() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let pieces = ["0", "00", "01", "9", "25", "26", "255", "256", "259", "1000", "", "x", "1.1"];
+        for _ in 0..50_000 {
+            let parts: Vec<_> = (0..random.usize(3..6)).map(|_| random.choice(pieces).unwrap()).collect();
+            let text = parts.join(".");
+            assert_eq!(parse_dotted_quad(text.as_bytes()), text.parse().ok(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_chain_is_read_from_the_right() {
+        let trusted = [network("10.0.0.0/8")];
+        let client = |chain: &str| client_of_chain(chain.as_bytes(), &trusted).map(|ip| ip.to_string());
+        assert_eq!(client("198.51.100.9, 192.0.2.1:4711, 10.0.0.1").as_deref(), Some("192.0.2.1"));
+        assert_eq!(client("junk, [2001:db8::1]:443").as_deref(), Some("2001:db8::1"));
+        assert_eq!(client("10.0.0.2, 10.0.0.1").as_deref(), Some("10.0.0.2"));
+        assert_eq!(client("198.51.100.9, unknown, 10.0.0.1"), None);
+    }
+}

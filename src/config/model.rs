@@ -1,0 +1,121 @@
+//! The checked configuration. Every value here is valid; docs/configuration.md describes the keys.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::address::Network;
+use crate::ban::{Policy, Rules, Trie};
+use crate::logging;
+use crate::text::Secret;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The file that was read, if any.
+    pub path: Option<PathBuf>,
+    /// Things that are allowed but probably not meant.
+    pub warnings: Vec<String>,
+    pub state_dir: PathBuf,
+    pub trusted_proxies: Vec<Network>,
+    pub log: Log,
+    pub syslog: Syslog,
+    pub spoa: Spoa,
+    pub envoy: Envoy,
+    pub nginx: Nginx,
+    pub postfix: Postfix,
+    pub dovecot: Dovecot,
+    pub prometheus: Prometheus,
+    pub api: Api,
+    pub ban: Policy,
+    pub allowlist: AddressList,
+    pub denylist: AddressList,
+    pub rules: Option<Arc<Rules>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Log {
+    pub level: log::LevelFilter,
+    pub format: logging::Format,
+}
+
+/// In this and the other sections, an address of `None` means that the listener is off.
+#[derive(Clone, Debug)]
+pub struct Syslog {
+    pub udp: Option<SocketAddr>,
+    pub tcp: Option<SocketAddr>,
+    /// Empty lets anyone send.
+    pub allowed_senders: Vec<Network>,
+    pub max_clients: usize,
+    pub journal: bool,
+    /// Log files to follow.
+    pub files: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Spoa {
+    pub listen: Option<SocketAddr>,
+    pub max_clients: usize,
+    pub read_timeout: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Envoy {
+    pub listen: Option<SocketAddr>,
+    pub max_clients: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Nginx {
+    pub listen: Option<SocketAddr>,
+    pub max_clients: usize,
+    pub read_timeout: Duration,
+    pub write_timeout: Duration,
+    pub return_json: bool,
+    /// The one header that names the client, in lower case.
+    pub client_ip_header: Option<String>,
+    /// The one header that holds the client's URI, in lower case.
+    pub uri_header: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Postfix {
+    pub listen: Option<SocketAddr>,
+    pub max_clients: usize,
+    /// The access(5) action for a banned client; one printable line.
+    pub action: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Dovecot {
+    /// Whether reports to `/dovecot/policy` count failures.
+    pub count_failures: bool,
+    /// Whose reports are believed.
+    pub allowed_senders: Vec<Network>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Prometheus {
+    pub listen: Option<SocketAddr>,
+    pub path: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Api {
+    pub enabled: bool,
+    pub allowed_ips: Vec<Network>,
+    /// Host names by which the API may be addressed, in lower case and without a port.
+    pub allowed_hosts: Vec<String>,
+    /// Names and passwords; empty when basic authentication is off.
+    pub users: Vec<(String, Secret)>,
+    /// `None` when rate limiting is off.
+    pub requests_per_minute: Option<u32>,
+}
+
+/// The `allowlist` or `denylist` section.
+#[derive(Clone, Debug, Default)]
+pub struct AddressList {
+    pub files: Vec<PathBuf>,
+    /// The entries of `ip` and of all files.
+    pub networks: Arc<Trie<()>>,
+}

@@ -1,0 +1,1 @@
+//! Mirrors bans and lists into an nftables table, off the loop.

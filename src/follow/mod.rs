@@ -1,0 +1,1 @@
+//! Follows the journal and log files on worker threads.

@@ -1,0 +1,16 @@
+//! The parts of the `fail2ban-proxy` daemon; docs/architecture.md shows how they fit.
+//!
+//! The library exists for the binary, its tests and the fuzz targets. It is not a stable API.
+
+pub mod address;
+pub mod ban;
+pub mod config;
+pub mod detect;
+pub mod firewall;
+pub mod follow;
+pub mod logging;
+pub mod notify;
+pub mod store;
+pub mod text;
+pub mod time;
+pub mod wire;

@@ -1,0 +1,1 @@
+//! Tells people about bans and unbans, off the loop.

@@ -1,0 +1,1 @@
+//! Durable state and the configuration database, on threads of their own.

@@ -1,0 +1,157 @@
+//! Points in time and spans, and how people write them. Only `Timestamp::now` reads a clock.
+
+use std::fmt;
+use std::ops::{Add, Sub};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Serialize, Serializer};
+
+use crate::text::Quoted;
+
+/// The longest span accepted anywhere: 100 years, whose seconds fit in a `u32`.
+pub const LONGEST_SPAN: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// Milliseconds since 1970, UTC. Arithmetic saturates. Shown as RFC 3339 to the second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Timestamp(pub i64);
+
+impl Timestamp {
+    pub fn now() -> Self {
+        Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+    }
+
+    pub fn from_seconds(seconds: i64) -> Self {
+        Self(seconds.saturating_mul(1000))
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+
+    /// The time since `earlier`, or zero if that is later.
+    pub fn since(self, earlier: Timestamp) -> Duration {
+        Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
+    }
+
+    /// Moves by a signed number of milliseconds.
+    pub fn shifted(self, millis: i64) -> Self {
+        Self(self.0.saturating_add(millis))
+    }
+}
+
+fn millis(span: Duration) -> i64 {
+    i64::try_from(span.as_millis()).unwrap_or(i64::MAX)
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        self.shifted(millis(span))
+    }
+}
+
+impl Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        self.shifted(-millis(span))
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        jiff::Timestamp::from_second(self.seconds()).unwrap_or(jiff::Timestamp::MAX).fmt(f)
+    }
+}
+
+impl Serialize for Timestamp {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Shows a span to the second as Go does: `45s`, `25m30s`, `1h0m0s`.
+#[derive(Clone, Copy)]
+pub struct Span(pub Duration);
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let total = self.0.saturating_add(Duration::from_millis(500)).as_secs();
+        match (total / 3600, total / 60 % 60, total % 60) {
+            (0, 0, seconds) => write!(f, "{seconds}s"),
+            (0, minutes, seconds) => write!(f, "{minutes}m{seconds}s"),
+            (hours, minutes, seconds) => write!(f, "{hours}h{minutes}m{seconds}s"),
+        }
+    }
+}
+
+impl Serialize for Span {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Reads `500ms`, `90s`, `1h30m`, `1.5h`, `7d`, `2w` or a bare number of seconds. Zero is allowed.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let seconds = seconds_in(text.trim())
+        .ok_or_else(|| format!("{} is not a duration; write it like 90s, 10m, 1h30m, 7d or 2w", Quoted(text)))?;
+    Duration::try_from_secs_f64(seconds)
+        .ok()
+        .filter(|span| *span <= LONGEST_SPAN)
+        .ok_or_else(|| format!("{} is too long; the most is 100 years (36500d)", Quoted(text)))
+}
+
+fn seconds_in(text: &str) -> Option<f64> {
+    let is_numeral = |c: char| c.is_ascii_digit() || c == '.';
+    if text.chars().all(is_numeral) {
+        return text.parse().ok();
+    }
+    let (mut total, mut rest) = (0.0, text);
+    while !rest.is_empty() {
+        let (number, after) = rest.split_at(rest.find(|c| !is_numeral(c))?);
+        let (unit, after) = after.split_at(after.find(is_numeral).unwrap_or(after.len()));
+        let unit = match unit.trim() {
+            "ms" => 0.001,
+            "s" => 1.0,
+            "m" => 60.0,
+            "h" => 3600.0,
+            "d" => 86_400.0,
+            "w" => 604_800.0,
+            _ => return None,
+        };
+        total += number.parse::<f64>().ok()? * unit;
+        rest = after;
+    }
+    Some(total)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_are_read_in_every_form() {
+        for (text, seconds) in [
+            ("90s", 90),
+            ("1h30m", 5400),
+            ("1h 30m", 5400),
+            ("1.5h", 5400),
+            ("7d", 604_800),
+            ("2w", 1_209_600),
+            ("45", 45),
+        ] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_secs(seconds)), "{text}");
+        }
+        for bad in ["", "m", "-5m", "5 minutes", "1h30", "1e9", "1..5h", "101000d", "5M", "é"] {
+            assert!(parse_duration(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn times_are_shown_as_the_api_promises() {
+        assert_eq!(Span(Duration::from_secs(1530)).to_string(), "25m30s");
+        assert_eq!(Span(Duration::from_millis(3_599_900)).to_string(), "1h0m0s");
+        assert_eq!(Timestamp(1_705_314_600_999).to_string(), "2024-01-15T10:30:00Z");
+    }
+}

@@ -1,0 +1,1 @@
+//! One codec per protocol: bytes in, messages and bytes out. No I/O, and nothing about bans.
