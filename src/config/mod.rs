@@ -1,5 +1,155 @@
 //! Turns the YAML file and the environment into one checked [`Config`].
+//!
+//! Start, reload and `check` all go through [`Config::load`].
 
+mod address_list;
+mod api;
+mod ban;
+pub mod encoding;
+mod errors;
+mod listeners;
 mod model;
+mod names;
+mod rules;
+mod section;
+mod values;
+mod yaml;
 
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use log::LevelFilter;
+
+pub use address_list::AddressList;
+pub use errors::{Errors, Problem};
 pub use model::*;
+use section::{Section, read_document};
+use yaml::Node;
+
+use crate::address::Network;
+use crate::logging::Format;
+
+const SEARCHED: [&str; 3] = ["./config.yaml", "/etc/fail2ban-proxy/config.yaml", "/etc/fail2ban-haproxy/config.yaml"];
+const DEFAULT_STATE_DIR: &str = "/var/lib/fail2ban-proxy";
+const FILE_LIMIT: usize = 4 << 20;
+
+impl Config {
+    /// Reads the file that [`locate`] finds, the files that it names, and the environment. It blocks.
+    pub fn load(path: Option<&Path>) -> Result<Self, Errors> {
+        let path = locate(path);
+        let document = path.as_deref().map_or(Ok(Node::Null), read_file)?;
+        Ok(Self { path, ..Self::from_document(&document, &environment())? })
+    }
+
+    /// As [`Config::load`], from the given text and variables.
+    pub fn from_text(text: &str, variables: &[(&str, &str)]) -> Result<Self, Errors> {
+        let document = parse_document(text).map_err(|fault| Problem::new("configuration", fault))?;
+        Self::from_document(&document, &ours(variables.iter().map(|&(name, value)| (name.into(), value.into()))))
+    }
+
+    fn from_document(document: &Node, variables: &BTreeMap<String, String>) -> Result<Self, Errors> {
+        let (config, findings) = read_document(document, variables, read);
+        if !findings.problems.is_empty() {
+            return Err(Errors(findings.problems));
+        }
+        Ok(Self { warnings: findings.warnings.iter().map(Problem::to_string).collect(), ..config })
+    }
+}
+
+/// The file to read: `path`, else the first of the usual places that is taken.
+pub fn locate(path: Option<&Path>) -> Option<PathBuf> {
+    // A dangling link, or a file in a directory closed to us, must fail rather than mean "defaults".
+    let is_taken = |place: &&Path| match place.symlink_metadata() {
+        Ok(_) => true,
+        Err(error) => place.is_absolute() && error.kind() == std::io::ErrorKind::PermissionDenied,
+    };
+    path.or_else(|| SEARCHED.into_iter().map(Path::new).find(is_taken)).map(Path::to_owned)
+}
+
+/// Only `state_dir`, whatever else is wrong: enough to find a running daemon.
+pub fn state_dir(path: Option<&Path>) -> PathBuf {
+    let text = locate(path).and_then(|path| encoding::read_text(&path, FILE_LIMIT).ok()).unwrap_or_default();
+    let own_line = || yaml::parse(text.lines().find(|line| line.starts_with("state_dir"))?).ok();
+    let document = yaml::parse(&text).ok().or_else(own_line).unwrap_or(Node::Null);
+    read_document(&document, &environment(), read_state_dir).0
+}
+
+/// Every key, such as `spoa.port`; those of list items as `rules.urlregexps[].mode`.
+pub fn keys() -> Vec<String> {
+    read_document(&Node::Null, &BTreeMap::new(), read).1.keys
+}
+
+fn read_file(path: &Path) -> Result<Node, Problem> {
+    let text = encoding::read_text(path, FILE_LIMIT).map_err(|error| encoding::unreadable(&error));
+    text.and_then(|text| parse_document(&text)).map_err(|fault| Problem::new(path.display(), fault))
+}
+
+fn parse_document(text: &str) -> Result<Node, String> {
+    match yaml::parse(text)? {
+        document @ (Node::Null | Node::Map(_)) => Ok(document),
+        _ => Err("expected sections such as \"syslog:\" and \"ban:\", with their keys indented below".to_owned()),
+    }
+}
+
+fn environment() -> BTreeMap<String, String> {
+    ours(std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into())))
+}
+
+/// An empty variable counts as unset, since compose files pass unset ones on that way.
+fn ours(variables: impl Iterator<Item = (String, String)>) -> BTreeMap<String, String> {
+    variables.filter(|(name, value)| name.starts_with(names::PREFIX) && !value.is_empty()).collect()
+}
+
+fn read(top: &Section) -> Config {
+    let nginx = top.section("nginx", listeners::nginx);
+    let config = Config {
+        path: None,
+        warnings: Vec::new(),
+        state_dir: read_state_dir(top),
+        trusted_proxies: trusted_proxies(top),
+        log: log(top),
+        syslog: top.section("syslog", listeners::syslog),
+        spoa: top.section("spoa", listeners::spoa),
+        envoy: top.section("envoy", listeners::envoy),
+        postfix: top.section("postfix", listeners::postfix),
+        dovecot: top.section("dovecot", listeners::dovecot),
+        prometheus: top.section("prometheus", listeners::prometheus),
+        api: top.section("api", |section| api::read(section, &nginx)),
+        nginx,
+        ban: top.section("ban", ban::read),
+        allowlist: top.section("allowlist", AddressList::read),
+        denylist: top.section("denylist", AddressList::read),
+        rules: top.section("rules", rules::read).map(Arc::new),
+    };
+    listeners::report_clashes(top, &config);
+    config
+}
+
+fn read_state_dir(top: &Section) -> PathBuf {
+    top.path("state_dir").unwrap_or_else(|| DEFAULT_STATE_DIR.into())
+}
+
+fn trusted_proxies(top: &Section) -> Vec<Network> {
+    let proxies: Vec<Network> = top.list("trusted_proxies", str::parse).unwrap_or_default();
+    if let Some(everyone) = proxies.iter().find(|network| network.prefix() == 0) {
+        top.warn("trusted_proxies", format!("{everyone} exempts every address from bans; list only your proxies"));
+    }
+    proxies
+}
+
+fn log(top: &Section) -> Log {
+    const LEVELS: [(&str, LevelFilter); 6] = [
+        ("error", LevelFilter::Error),
+        ("warn", LevelFilter::Warn),
+        ("warning", LevelFilter::Warn),
+        ("info", LevelFilter::Info),
+        ("debug", LevelFilter::Debug),
+        ("trace", LevelFilter::Trace),
+    ];
+    let alias = top.choice("logLevel", &LEVELS);
+    top.section("log", |section| Log {
+        level: section.choice("level", &LEVELS).or(alias).unwrap_or(LevelFilter::Info),
+        format: section.choice("format", &[("text", Format::Text), ("json", Format::Json)]).unwrap_or(Format::Text),
+    })
+}

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::AddressList;
 use crate::address::Network;
-use crate::ban::{Policy, Rules, Trie};
+use crate::ban::{Policy, Rules};
 use crate::logging;
 use crate::text::Secret;
 
@@ -44,6 +45,8 @@ pub struct Log {
 pub struct Syslog {
     pub udp: Option<SocketAddr>,
     pub tcp: Option<SocketAddr>,
+    /// A Unix datagram socket to create.
+    pub socket: Option<PathBuf>,
     /// Empty lets anyone send.
     pub allowed_senders: Vec<Network>,
     pub max_clients: usize,
@@ -106,16 +109,8 @@ pub struct Api {
     pub allowed_ips: Vec<Network>,
     /// Host names by which the API may be addressed, in lower case and without a port.
     pub allowed_hosts: Vec<String>,
-    /// Names and passwords; empty when basic authentication is off.
+    /// Names and passwords; empty when basic authentication is off. A name may have several.
     pub users: Vec<(String, Secret)>,
     /// `None` when rate limiting is off.
     pub requests_per_minute: Option<u32>,
-}
-
-/// The `allowlist` or `denylist` section.
-#[derive(Clone, Debug, Default)]
-pub struct AddressList {
-    pub files: Vec<PathBuf>,
-    /// The entries of `ip` and of all files.
-    pub networks: Arc<Trie<()>>,
 }
