@@ -4,6 +4,7 @@
 
 pub mod address;
 pub mod ban;
+pub mod cli;
 pub mod config;
 pub mod detect;
 pub mod firewall;

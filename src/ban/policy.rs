@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::time::{LONGEST_SPAN, Span};
+
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -57,6 +59,34 @@ pub struct Spread {
 }
 
 impl Terms {
+    /// Each value that is out of bounds: its key, then the value and the fix.
+    pub fn problems(&self) -> Vec<(&'static str, String)> {
+        let mut problems = Vec::new();
+        for (key, span) in [
+            ("initial_ban_time", self.initial_ban_time),
+            ("max_ban_time", self.max_ban_time),
+            ("time_window", self.time_window),
+            ("cleanup_interval", self.cleanup_interval),
+            ("max_memory_ttl", self.max_memory_ttl),
+        ] {
+            if span < Duration::from_millis(100) || span > LONGEST_SPAN {
+                problems.push((key, format!("{span:?} is out of range; use 100ms to 100 years")));
+            }
+        }
+        if self.max_ban_time < self.initial_ban_time {
+            let (most, first) = (Span(self.max_ban_time), Span(self.initial_ban_time));
+            problems.push(("max_ban_time", format!("{most} is shorter than the first ban; use {first} or more")));
+        }
+        if !(1.0..=1000.0).contains(&self.escalation_factor) {
+            let factor = self.escalation_factor;
+            problems.push(("escalation_factor", format!("{factor} is out of range; use 1 (no escalation) to 1000")));
+        }
+        if self.max_attempts == 0 {
+            problems.push(("max_attempts", "0 would ban without a failure; use 1 or more".into()));
+        }
+        problems
+    }
+
     /// The length of ban number `step`, counted from 1, in whole seconds.
     pub fn ban_time(&self, step: u16) -> Duration {
         let growth = self.escalation_factor.powi(i32::from(step.saturating_sub(1)));

@@ -146,15 +146,20 @@ impl<V> Trie<V> {
 
     /// Returns the value that `key` had.
     pub fn insert(&mut self, key: Network, value: V) -> Option<V> {
+        self.put(key, value).1
+    }
+
+    /// Returns the slot of `key`, and the value that it had.
+    pub fn put(&mut self, key: Network, value: V) -> (usize, Option<V>) {
         let root = Place::Root(usize::from(key.is_ipv6()));
-        let Some(slot) = self.nearest(&key) else {
+        let Some((slot, (nearest, held))) = self.nearest(&key).and_then(|slot| Some((slot, self.slot_mut(slot)?)))
+        else {
             let leaf = self.new_leaf(key, value);
             self.set_link(root, leaf);
-            return None;
+            return ((leaf & !LEAF) as usize, None);
         };
-        let (nearest, held) = self.slot_mut(slot)?;
         if nearest == key {
-            return Some(std::mem::replace(held, value));
+            return (slot, Some(std::mem::replace(held, value)));
         }
         let shared = ((key.bits() ^ nearest.bits()).leading_zeros() as u8).min(key.prefix()).min(nearest.prefix());
         let place = self.descend(&key, shared);
@@ -169,7 +174,7 @@ impl<V> Trie<V> {
             let branch = allocate(&mut self.branches, &mut self.free_branches, Branch { links, bit: shared });
             self.set_link(place, branch);
         }
-        None
+        ((leaf & !LEAF) as usize, None)
     }
 
     pub fn remove(&mut self, key: &Network) -> Option<V> {
@@ -191,7 +196,7 @@ impl<V> Trie<V> {
         self.entries[slot].take().map(|(_, value)| value)
     }
 
-    fn slot_of(&self, key: &Network) -> Option<usize> {
+    pub fn slot_of(&self, key: &Network) -> Option<usize> {
         let mut link = self.link(self.descend(key, key.prefix()));
         if let Some(branch) = self.branch(link) {
             link = branch.links[OWN];

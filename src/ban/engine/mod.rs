@@ -1,0 +1,251 @@
+//! All ban state, and the one verdict function. Each file beside this one adds a way to change
+//! or inspect that state.
+
+mod explain;
+mod failures;
+mod manual;
+mod requests;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use explain::{Explanation, Listed, Standing, Stats};
+pub use failures::Counted;
+pub use manual::Unbanned;
+pub use upkeep::Cleanup;
+
+use super::evidence::Evidence;
+use super::logins::Accounts;
+use super::policy::Policy;
+use super::record::{Ban, Cause, List, ListEntry, Origin};
+use super::rules::Rules;
+use super::table::{BanTable, Record};
+use super::tracked::Tracked;
+use super::trie::Trie;
+use crate::address::{Network, any_contains};
+use crate::time::Timestamp;
+
+/// What the configuration says; replaced whole on a reload.
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub policy: Policy,
+    pub rules: Option<Arc<Rules>>,
+    /// Never banned automatically, beside 127.0.0.1 and ::1: trusted proxies and the host itself.
+    pub exempt: Vec<Network>,
+    pub allowlist: Arc<Trie<()>>,
+    pub denylist: Arc<Trie<()>>,
+    /// This node's name, when bans are shared.
+    pub node: Arc<str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Allow,
+    Deny(Denial),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denial {
+    Address,
+    Url,
+}
+
+impl Verdict {
+    /// What a refused client is told. It gives away no rule, count or expiry.
+    pub fn denial(self) -> Option<&'static str> {
+        match self {
+            Self::Allow => None,
+            Self::Deny(Denial::Address) => Some("IP banned due to suspicious activity"),
+            Self::Deny(Denial::Url) => Some("Request not permitted"),
+        }
+    }
+}
+
+/// What the engine did of its own accord. `rehearsal` marks a ban made under `ban.dry_run`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Banned {
+        ban: Ban,
+        cause: Cause,
+        rehearsal: bool,
+    },
+    Expired {
+        ban: Ban,
+        rehearsal: bool,
+    },
+    /// The network earned a ban, but `ban.max_bans` are active.
+    TableFull(Network),
+}
+
+/// The first of the lists and bans that has a say about an address.
+#[derive(Clone, Copy)]
+enum Ruling<'a> {
+    Allowlist(Network),
+    Whitelist(&'a ListEntry),
+    Denylist(Network),
+    Blacklist(&'a ListEntry),
+    Banned(Network, &'a Record),
+    Clear,
+}
+
+#[derive(Default)]
+pub struct Engine {
+    settings: Settings,
+    whitelist: Trie<ListEntry>,
+    blacklist: Trie<ListEntry>,
+    bans: BanTable,
+    suspects: Tracked<failures::Suspect>,
+    logins: Tracked<Accounts>,
+    requests: Tracked<requests::Requests>,
+    evidence: Evidence,
+    events: Vec<Event>,
+    cleanup: upkeep::Progress,
+}
+
+impl Engine {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Keeps all bans and counts, and returns the old settings.
+    pub fn reconfigure(&mut self, settings: Settings) -> Settings {
+        if self.settings.policy.dry_run && !settings.policy.dry_run {
+            self.bans.void(|record| record.rehearsal);
+        }
+        std::mem::replace(&mut self.settings, settings)
+    }
+
+    /// Allow lists win, then deny lists, then bans.
+    pub fn verdict(&self, ip: IpAddr, now: Timestamp) -> Verdict {
+        self.verdict_of(self.ruling(&Network::host(ip), now))
+    }
+
+    /// What has happened since the last call, in order.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.events)
+    }
+
+    pub fn list(&self, list: List) -> &Trie<ListEntry> {
+        match list {
+            List::Whitelist => &self.whitelist,
+            List::Blacklist => &self.blacklist,
+        }
+    }
+
+    /// Whether a ban of this origin refuses anyone.
+    pub fn enforces(&self, origin: Origin) -> bool {
+        origin == Origin::Manual || !self.settings.policy.dry_run
+    }
+
+    /// The network by which `ip` is counted and banned.
+    pub fn network_of(&self, ip: IpAddr) -> Network {
+        let ip = ip.to_canonical();
+        Network::new(ip, if ip.is_ipv6() { self.settings.policy.ipv6_prefix } else { 32 })
+    }
+
+    fn verdict_of(&self, ruling: Ruling<'_>) -> Verdict {
+        match ruling {
+            Ruling::Denylist(_) | Ruling::Blacklist(_) => Verdict::Deny(Denial::Address),
+            Ruling::Banned(_, record) if self.enforces(record.origin) => Verdict::Deny(Denial::Address),
+            _ => Verdict::Allow,
+        }
+    }
+
+    fn ruling(&self, target: &Network, now: Timestamp) -> Ruling<'_> {
+        if let Some((network, ())) = self.settings.allowlist.covering(target).next() {
+            return Ruling::Allowlist(network);
+        }
+        if let Some((_, entry)) = self.whitelist.covering(target).next() {
+            return Ruling::Whitelist(entry);
+        }
+        if let Some((network, ())) = self.settings.denylist.covering(target).next() {
+            return Ruling::Denylist(network);
+        }
+        if let Some((_, entry)) = self.blacklist.covering(target).next() {
+            return Ruling::Blacklist(entry);
+        }
+        self.bans
+            .records
+            .covering(target)
+            .filter(|(_, record)| record.is_active(now) && !self.spares(target.ip(), record.origin, now))
+            .max_by_key(|(_, record)| (self.enforces(record.origin), record.expires_at))
+            .map_or(Ruling::Clear, |(network, record)| Ruling::Banned(network, record))
+    }
+
+    /// Whether `ip` passes a ban that covers it, such as that of its /64 or of a spread attack.
+    fn spares(&self, ip: IpAddr, origin: Origin, now: Timestamp) -> bool {
+        origin != Origin::Manual
+            && (self.is_exempt(ip) || (origin == Origin::Spread && self.last_login(ip, now).is_some()))
+    }
+
+    fn is_exempt(&self, ip: IpAddr) -> bool {
+        let ip = ip.to_canonical();
+        any_contains(&self.settings.exempt, ip) || LOCALHOST.contains(&ip) || ip.is_unspecified()
+    }
+
+    fn last_login(&self, ip: IpAddr, now: Timestamp) -> Option<Timestamp> {
+        let at = self.logins.get(&self.network_of(ip))?.last_login()?;
+        (now.since(at) < self.settings.policy.remember_logins).then_some(at)
+    }
+
+    /// The escalation step that the network has reached and not yet lived down.
+    fn step_of(&self, network: &Network, now: Timestamp) -> u16 {
+        let ttl = self.settings.policy.terms.max_memory_ttl;
+        let remembered = |record: &&Record| !record.is_forgotten(now, ttl);
+        self.bans.records.get(network).filter(remembered).map_or(0, |record| record.step)
+    }
+
+    /// A ban from now on. Without a fixed `duration` it takes the next escalation step.
+    fn draft(
+        &self,
+        network: Network,
+        origin: Origin,
+        pattern: &str,
+        duration: Option<Duration>,
+        now: Timestamp,
+    ) -> Ban {
+        let step = self.step_of(&network, now).saturating_add(u16::from(duration.is_none()));
+        let duration = duration.unwrap_or_else(|| self.settings.policy.terms.ban_time(step));
+        let duration = Duration::from_secs(duration.as_secs_f64().ceil() as u64);
+        let (pattern, node) = (pattern.into(), self.settings.node.clone());
+        Ban { network, expires_at: now + duration, duration, step, origin, pattern, node }
+    }
+
+    /// Makes an automatic ban, if there is room.
+    fn impose(&mut self, ban: Ban, cause: Cause, now: Timestamp) {
+        let full = self.bans.records.len() >= self.settings.policy.max_bans;
+        if full && self.bans.records.get(&ban.network).is_none() && !self.bans.make_room() {
+            self.events.push(Event::TableFull(ban.network));
+            return;
+        }
+        let rehearsal = self.settings.policy.dry_run;
+        self.put(&ban, rehearsal, now);
+        self.events.push(Event::Banned { ban, cause, rehearsal });
+    }
+
+    /// A ban clears the count.
+    fn put(&mut self, ban: &Ban, rehearsal: bool, now: Timestamp) {
+        self.bans.put(ban, rehearsal, now);
+        if now < ban.expires_at {
+            self.clear_counts(&ban.network);
+        }
+    }
+
+    fn clear_counts(&mut self, network: &Network) {
+        self.suspects.remove(network);
+        if let Some(requests) = self.requests.get_mut(network) {
+            requests.clear();
+        }
+    }
+}
+
+pub const LOCALHOST: [IpAddr; 2] =
+    [IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), IpAddr::V6(std::net::Ipv6Addr::LOCALHOST)];

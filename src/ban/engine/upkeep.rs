@@ -1,0 +1,82 @@
+//! Work that time brings: expiries, cleanup in slices, and following a clock that jumped.
+
+use super::requests::LOG_DELAY;
+use super::{Engine, Event};
+use crate::time::Timestamp;
+
+const EXPIRIES_PER_SLICE: usize = 100;
+const SLOTS_PER_SLICE: usize = 512;
+
+/// What a finished cleanup forgot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cleanup {
+    pub histories: u64,
+    pub counts: u64,
+    pub logins: u64,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    /// When the last cleanup finished, or the first upkeep ran.
+    finished_at: Option<Timestamp>,
+    slot: usize,
+    forgotten: Cleanup,
+}
+
+impl Engine {
+    /// When `upkeep` next has work. An empty engine has none.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        let interval = self.settings.policy.terms.cleanup_interval;
+        let cleanup = (self.slots() > 0).then(|| self.cleanup.finished_at.map_or(Timestamp(0), |at| at + interval));
+        self.bans.next_expiry().into_iter().chain(cleanup).min()
+    }
+
+    /// Does one short slice of whatever is due. Returns a report when a cleanup finishes.
+    pub fn upkeep(&mut self, now: Timestamp) -> Option<Cleanup> {
+        for _ in 0..EXPIRIES_PER_SLICE {
+            if self.bans.next_expiry().is_none_or(|at| now < at) {
+                break;
+            }
+            self.events.extend(self.bans.expire_next(now).map(|(ban, rehearsal)| Event::Expired { ban, rehearsal }));
+        }
+        if now < *self.cleanup.finished_at.get_or_insert(now) + self.settings.policy.terms.cleanup_interval {
+            return None;
+        }
+        let end = self.slots().min(self.cleanup.slot + SLOTS_PER_SLICE);
+        for slot in self.cleanup.slot..end {
+            self.clean_slot(slot, now);
+        }
+        self.cleanup.slot = end;
+        let restart = Progress { finished_at: Some(now), ..Progress::default() };
+        (end == self.slots()).then(|| std::mem::replace(&mut self.cleanup, restart).forgotten)
+    }
+
+    /// Moves every time by as much as the clock jumped, so each ban keeps the time it had left.
+    pub fn shift(&mut self, millis: i64) {
+        self.bans.shift(millis);
+        self.suspects.shift(millis);
+        self.logins.shift(millis);
+        self.requests.shift(millis);
+        self.cleanup.finished_at = self.cleanup.finished_at.map(|at| at.shifted(millis));
+    }
+
+    /// The length of the longest table, for jobs that walk them slot by slot.
+    pub fn slots(&self) -> usize {
+        self.bans.records.slots().max(self.suspects.slots()).max(self.logins.slots()).max(self.requests.slots())
+    }
+
+    fn clean_slot(&mut self, slot: usize, now: Timestamp) {
+        let (policy, forgotten) = (&self.settings.policy, &mut self.cleanup.forgotten);
+        let history =
+            self.bans.records.slot(slot).filter(|(_, record)| record.is_forgotten(now, policy.terms.max_memory_ttl));
+        if let Some((network, record)) = history {
+            let rehearsal = record.rehearsal;
+            self.events.extend(self.bans.remove(&network).map(|ban| Event::Expired { ban, rehearsal }));
+            forgotten.histories += 1;
+        }
+        let findtime = self.settings.rules.as_ref().map_or(LOG_DELAY, |rules| rules.findtime.max(LOG_DELAY));
+        forgotten.counts += u64::from(self.suspects.forget_if_quiet(slot, now, policy.horizon()));
+        forgotten.counts += u64::from(self.requests.forget_if_quiet(slot, now, findtime));
+        forgotten.logins += u64::from(self.logins.forget_if_quiet(slot, now, policy.remember_logins));
+    }
+}

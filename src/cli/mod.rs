@@ -1,0 +1,5 @@
+//! The command line: one file per subcommand.
+
+mod error;
+
+pub use error::Error;
