@@ -12,6 +12,7 @@ pub mod follow;
 pub mod logging;
 pub mod notify;
 pub mod store;
+pub mod sys;
 pub mod text;
 pub mod time;
 pub mod wire;
