@@ -5,6 +5,7 @@
 //! that trickles in costs no more than one that arrives whole.
 
 pub mod dovecot;
+pub mod grpc;
 pub mod http1;
 mod lines;
 mod plain;
