@@ -8,6 +8,7 @@ const ATTEMPTS: std::ops::RangeInclusive<u32> = 1..=1_000_000;
 pub fn read(section: &Section) -> Policy {
     let default = Policy::default();
     let terms = terms(section);
+    terms.problems().into_iter().for_each(|(key, problem)| section.problem(key, problem));
     let policy = Policy {
         terms,
         ipv6_prefix: section.number("ipv6_prefix", default.ipv6_prefix, 32..=128),

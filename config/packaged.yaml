@@ -1,0 +1,36 @@
+# fail2ban-proxy. Every key and its default: man 5 fail2ban-proxy.yaml
+# After a change: fail2ban-proxy check && systemctl reload fail2ban-proxy
+
+# Failed logins are read from the journal. Do not feed in the same lines again
+# through syslog or a file: they would count twice.
+syslog:
+  journal: true
+  address: 127.0.0.1:514
+  # files: [/var/log/sogo/sogo.log]
+
+# Five failures in ten minutes ban for five minutes, and each further ban lasts twice as long.
+ban:
+  slow:
+    enabled: true     # also ban guesses spread over a day
+  spread:
+    enabled: true     # ban a whole /24 or /48 once several of its members are banned
+
+# Never refused.
+# allowlist:
+#   ip: [192.0.2.0/24]
+
+# A ban refuses nobody until a proxy or mail server asks one of these ports,
+# or the firewall is on. `fail2ban-proxy doctor` says whether anything does.
+spoa:                 # HAProxy, port 12345
+  address: 127.0.0.1
+envoy:                # Envoy, port 9001
+  address: 127.0.0.1
+nginx:                # nginx, Traefik, Caddy, Dovecot and the status page, port 8888
+  address: 127.0.0.1
+postfix:              # Postfix policy service, port 10040
+  enabled: true
+prometheus:           # metrics, port 2112
+  enabled: false
+  address: 127.0.0.1
+firewall:             # nftables, for mail and web ports
+  enabled: false
