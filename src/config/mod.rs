@@ -5,6 +5,7 @@
 mod address_list;
 mod api;
 mod ban;
+mod detection;
 pub mod encoding;
 mod errors;
 mod listeners;
@@ -28,6 +29,7 @@ use section::{Section, read_document};
 use yaml::Node;
 
 use crate::address::Network;
+use crate::detect;
 use crate::logging::Format;
 
 const SEARCHED: [&str; 3] = ["./config.yaml", "/etc/fail2ban-proxy/config.yaml", "/etc/fail2ban-haproxy/config.yaml"];
@@ -103,13 +105,25 @@ fn ours(variables: impl Iterator<Item = (String, String)>) -> BTreeMap<String, S
 
 fn read(top: &Section) -> Config {
     let nginx = top.section("nginx", listeners::nginx);
+    let (syslog, builtins, mut patterns) = top.section("syslog", |section| {
+        (listeners::syslog(section), detection::builtins(section), detection::patterns(section))
+    });
+    patterns.extend(detection::patterns(top));
+    let trusted_proxies = trusted_proxies(top);
+    let rules = top.section("rules", rules::read).map(Arc::new);
     let config = Config {
         path: None,
         warnings: Vec::new(),
         state_dir: read_state_dir(top),
-        trusted_proxies: trusted_proxies(top),
+        detect: detect::Settings {
+            builtins,
+            patterns: detection::compile(top, patterns),
+            trusted_proxies: trusted_proxies.clone(),
+            access_logs: rules.as_ref().is_some_and(|rules| !rules.statuses.is_empty()),
+        },
+        trusted_proxies,
         log: log(top),
-        syslog: top.section("syslog", listeners::syslog),
+        syslog,
         spoa: top.section("spoa", listeners::spoa),
         envoy: top.section("envoy", listeners::envoy),
         postfix: top.section("postfix", listeners::postfix),
@@ -120,7 +134,7 @@ fn read(top: &Section) -> Config {
         ban: top.section("ban", ban::read),
         allowlist: top.section("allowlist", AddressList::read),
         denylist: top.section("denylist", AddressList::read),
-        rules: top.section("rules", rules::read).map(Arc::new),
+        rules,
     };
     listeners::report_clashes(top, &config);
     config

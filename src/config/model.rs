@@ -21,6 +21,7 @@ pub struct Config {
     pub trusted_proxies: Vec<Network>,
     pub log: Log,
     pub syslog: Syslog,
+    pub detect: crate::detect::Settings,
     pub spoa: Spoa,
     pub envoy: Envoy,
     pub nginx: Nginx,
