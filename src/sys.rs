@@ -2,10 +2,14 @@
 
 #![allow(unsafe_code)]
 
+use std::ffi::CString;
+use std::fs::File;
 use std::io;
 use std::mem::{size_of, zeroed};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::ptr::{self, null_mut};
 use std::time::Duration;
 
@@ -59,24 +63,26 @@ unsafe fn ip_of(address: *const libc::sockaddr) -> Option<IpAddr> {
     }
 }
 
-/// Raises the limit on open files to what the system allows.
-pub fn raise_open_file_limit() -> io::Result<()> {
+/// Raises the limit on open files to what the system allows, and returns it.
+pub fn raise_open_file_limit() -> io::Result<usize> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: both calls touch only `limit`.
     unsafe {
         checked(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit))?;
         limit.rlim_cur = limit.rlim_max;
-        checked(libc::setrlimit(libc::RLIMIT_NOFILE, &limit)).map(drop)
+        checked(libc::setrlimit(libc::RLIMIT_NOFILE, &limit))?;
     }
+    Ok(usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX))
 }
 
-/// Keeps the allocator to one arena. One per thread would each hold on to freed memory, and
-/// reserve 64 MiB of address space.
-pub fn use_one_allocator_arena() {
+/// Makes the allocator give memory back. An arena per thread would each hold on to what was freed;
+/// and a large table that has a mapping of its own grows without being copied.
+pub fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: the call takes two plain numbers.
+    // SAFETY: the calls take plain numbers.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
     }
 }
 
@@ -122,6 +128,26 @@ pub fn nftables_changes() -> io::Result<Socket> {
         checked(libc::bind(socket.as_raw_fd(), ptr::from_ref(&address).cast(), length))?;
     }
     Ok(socket)
+}
+
+/// A non-blocking inotify instance.
+pub fn inotify() -> io::Result<File> {
+    // SAFETY: the call takes no pointer, and a descriptor that it returns has no other owner.
+    unsafe {
+        let descriptor = libc::inotify_init1(libc::IN_NONBLOCK | libc::IN_CLOEXEC);
+        checked(descriptor).map(|_| File::from_raw_fd(descriptor))
+    }
+}
+
+pub fn inotify_watch(inotify: &File, path: &Path, events: u32) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path is a C string that outlives the call.
+    checked(unsafe { libc::inotify_add_watch(inotify.as_raw_fd(), path.as_ptr(), events) }).map(drop)
+}
+
+pub fn user_id() -> u32 {
+    // SAFETY: the call takes nothing and cannot fail.
+    unsafe { libc::geteuid() }
 }
 
 const BATCH: usize = 32;
