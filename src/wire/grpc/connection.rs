@@ -185,7 +185,7 @@ impl Session {
             (DATA | HEADERS | PRIORITY | RST_STREAM, 0) => violation("stream frame on the connection"),
             (PUSH_PROMISE, _) => violation("a client cannot push"),
             (CONTINUATION, _) => violation("CONTINUATION without HEADERS"),
-            (HEADERS, _) if id % 2 == 0 => violation("a client's stream ids are odd"),
+            (HEADERS, _) if id.is_multiple_of(2) => violation("a client's stream ids are odd"),
             (HEADERS, _) => self.headers(frame, out, judge),
             (PRIORITY, _) => self.priority(frame, out),
             (DATA | RST_STREAM | WINDOW_UPDATE, _) if self.streams.is_idle(id) => violation("frame on an idle stream"),

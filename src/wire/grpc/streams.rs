@@ -105,7 +105,7 @@ impl Streams {
 
     /// Whether the peer has yet to open this stream. We open none, so even ids stay idle.
     pub fn is_idle(&self, id: u32) -> bool {
-        id > self.last_id || id % 2 == 0
+        id > self.last_id || id.is_multiple_of(2)
     }
 
     /// Starts a request on an idle stream.
