@@ -8,6 +8,7 @@ pub enum Name {
     Scheme,
     Authority,
     Path,
+    Host,
     ContentType,
     ContentLength,
     Te,
@@ -23,6 +24,7 @@ impl Name {
             b":scheme" => Self::Scheme,
             b":authority" => Self::Authority,
             b":path" => Self::Path,
+            b"host" => Self::Host,
             b"content-type" => Self::ContentType,
             b"content-length" => Self::ContentLength,
             b"te" => Self::Te,
@@ -56,8 +58,10 @@ pub enum Route {
 pub enum Field {
     Method(Method),
     Scheme,
-    Authority,
+    /// The `digest_of_host`, here and in `Host`.
+    Authority(u64),
     Path(Route),
+    Host(u64),
     GrpcContent,
     ContentLength(u64),
     Other,
@@ -77,7 +81,8 @@ impl Field {
             (Name::Method, b"CONNECT") => Self::Method(Method::Connect),
             (Name::Method, _) => Self::Method(Method::Other),
             (Name::Scheme, _) => Self::Scheme,
-            (Name::Authority, _) => Self::Authority,
+            (Name::Authority, _) => Self::Authority(digest_of_host(value)),
+            (Name::Host, _) => Self::Host(digest_of_host(value)),
             (Name::Path, b"/envoy.service.auth.v3.Authorization/Check") => Self::Path(Route::Check),
             (Name::Path, b"/grpc.health.v1.Health/Check") => Self::Path(Route::Health),
             (Name::Path, _) => Self::Path(Route::Unimplemented),
@@ -92,13 +97,19 @@ impl Field {
     }
 }
 
+/// Equal for two spellings of one host. We route by neither field, so a collision does no harm.
+fn digest_of_host(host: &[u8]) -> u64 {
+    let host = host.strip_suffix(b":80").or(host.strip_suffix(b":443")).unwrap_or(host);
+    host.iter().fold(0, |digest: u64, byte| digest.wrapping_mul(257).wrapping_add(byte.to_ascii_lowercase().into()))
+}
+
 /// The sum of one header block.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Head {
     method: Option<Method>,
     path: Option<Route>,
     has_scheme: bool,
-    has_authority: bool,
+    authority: Option<u64>,
     has_regular_field: bool,
     is_grpc: bool,
     is_malformed: bool,
@@ -107,7 +118,7 @@ pub struct Head {
 
 impl Head {
     pub fn add(&mut self, field: Field) {
-        let is_pseudo = matches!(field, Field::Method(_) | Field::Scheme | Field::Authority | Field::Path(_));
+        let is_pseudo = matches!(field, Field::Method(_) | Field::Scheme | Field::Authority(_) | Field::Path(_));
         self.is_malformed |= is_pseudo && self.has_regular_field;
         self.has_regular_field |= !is_pseudo;
         self.is_grpc |= field == Field::GrpcContent;
@@ -115,7 +126,8 @@ impl Head {
             Field::Method(method) => self.method.replace(method).is_some(),
             Field::Path(route) => self.path.replace(route).is_some(),
             Field::Scheme => std::mem::replace(&mut self.has_scheme, true),
-            Field::Authority => std::mem::replace(&mut self.has_authority, true),
+            Field::Authority(host) => self.authority.replace(host).is_some(),
+            Field::Host(host) => self.authority.is_some_and(|authority| authority != host),
             Field::ContentLength(length) => self.content_length.replace(length).is_some_and(|other| other != length),
             Field::GrpcContent | Field::Other => false,
             Field::Malformed => true,
@@ -127,7 +139,7 @@ impl Head {
         let not_grpc = Route::NotGrpc { head_only: self.method == Some(Method::Head) };
         match (self.method?, self.has_scheme, self.path) {
             _ if self.is_malformed => None,
-            (Method::Connect, false, None) if self.has_authority => Some(not_grpc),
+            (Method::Connect, false, None) if self.authority.is_some() => Some(not_grpc),
             (Method::Post, true, Some(route)) if self.is_grpc => Some(route),
             (Method::Post | Method::Head | Method::Other, true, Some(_)) => Some(not_grpc),
             _ => None,
@@ -135,6 +147,6 @@ impl Head {
     }
 
     pub fn is_valid_as_trailers(&self) -> bool {
-        !(self.is_malformed || self.method.is_some() || self.path.is_some() || self.has_scheme || self.has_authority)
+        !self.is_malformed && !self.has_scheme && (self.method, self.path, self.authority) == (None, None, None)
     }
 }

@@ -92,6 +92,10 @@ fn a_malformed_request_costs_only_its_stream() {
         (with(&[(":authority", "late")]), Code::Protocol),
         (with(&[("content-length", "1")]), Code::Protocol),
         (frame(HEADERS, END_HEADERS, 1, b"\x83\x86"), Code::Protocol),
+        (
+            frame(HEADERS, END_HEADERS, 1, &[b"\x01\x01a", &grpc_block(CHECK)[..], &block(&[("host", "b")])].concat()),
+            Code::Protocol,
+        ),
         ([open(1), open(1), frame(DATA, 0, 1, b"under way")].concat(), Code::Protocol),
         ([open(1), frame(WINDOW_UPDATE, 0, 1, &[0; 4])].concat(), Code::Protocol),
         ([open(1), frame(WINDOW_UPDATE, 0, 1, &[0xff; 4])].concat(), Code::FlowControl),
