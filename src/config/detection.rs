@@ -36,7 +36,7 @@ pub fn patterns(section: &Section) -> Vec<Placed> {
             ip_group: item.parse("ip_group", |text| values::number(text, &(0..=1000))),
             severity: item.number("severity", 1, 1..=6),
             description: item.text("description").unwrap_or_default(),
-            weight: item.number("weight", 1, 1..=1000),
+            weight: item.number("weight", 1, 1..=1_000_000),
             ignore_regex: item.list("ignore_regex", text).unwrap_or_default(),
             examples: item.list("examples", text).unwrap_or_default(),
         };
