@@ -8,9 +8,11 @@ mod ban;
 mod detection;
 pub mod encoding;
 mod errors;
+mod firewall;
 mod listeners;
 mod model;
 mod names;
+mod notifications;
 mod rules;
 mod section;
 mod values;
@@ -135,6 +137,9 @@ fn read(top: &Section) -> Config {
         allowlist: top.section("allowlist", AddressList::read),
         denylist: top.section("denylist", AddressList::read),
         rules,
+        rules: top.section("rules", rules::read).map(Arc::new),
+        notifications: top.section("notifications", notifications::read),
+        firewall: top.section("firewall", firewall::read),
     };
     listeners::report_clashes(top, &config);
     config

@@ -33,6 +33,8 @@ pub struct Config {
     pub allowlist: AddressList,
     pub denylist: AddressList,
     pub rules: Option<Arc<Rules>>,
+    pub notifications: crate::notify::Settings,
+    pub firewall: Option<crate::firewall::Settings>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,1 +1,91 @@
 //! Tells people about bans and unbans, off the loop.
+//!
+//! Each channel has its own outbox and thread, so a dead one holds up no other.
+
+#[cfg(feature = "notify")]
+mod channel;
+mod layout;
+mod message;
+mod outbox;
+mod settings;
+mod template;
+mod transport;
+mod worker;
+
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+pub use message::{Digest, Kind, Message, Notice};
+pub use settings::{Body, Channel, Discord, Email, Security, Service, Settings, Telegram, Templates, Webhook};
+pub use template::{Escape, Template, Values};
+pub use transport::{Failure, Next, Transport, send_sample};
+use worker::Worker;
+
+/// How long a channel that is closing may go on sending.
+const FLUSH_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct ChannelStats {
+    pub channel: &'static str,
+    /// Messages delivered; a digest is one.
+    pub sent: u64,
+    /// Attempts that failed.
+    pub failed: u64,
+    /// Bans and unbans that were given up on.
+    pub dropped: u64,
+    /// Bans and unbans that wait, or are being sent.
+    pub queued: u64,
+    /// Cleared by the next delivery.
+    pub last_error: Option<String>,
+}
+
+/// The loop's handle on the channels. Only `close` waits.
+#[derive(Default)]
+pub struct Notifier {
+    kinds: Vec<Kind>,
+    workers: Vec<Worker>,
+}
+
+impl Notifier {
+    pub fn start(settings: &Settings) -> Self {
+        let mut notifier = Self::default();
+        notifier.reconfigure(settings);
+        notifier
+    }
+
+    /// A channel that stays enabled keeps what it has queued, and if unchanged its connection too.
+    pub fn reconfigure(&mut self, settings: &Settings) {
+        self.kinds.clone_from(&settings.kinds);
+        let mut former = std::mem::take(&mut self.workers);
+        for channel in &settings.channels {
+            let kept = former.extract_if(.., |worker| worker.name() == channel.name()).next();
+            if let Some(worker) = &kept {
+                worker.reconfigure(channel);
+            }
+            self.workers.push(kept.unwrap_or_else(|| Worker::start(channel, transport::open)));
+        }
+    }
+
+    pub fn wants(&self, kind: Kind) -> bool {
+        !self.workers.is_empty() && self.kinds.contains(&kind)
+    }
+
+    pub fn send(&self, notice: Notice) {
+        if notice.count > 0 && self.wants(notice.kind) {
+            let now = Instant::now();
+            self.workers.iter().for_each(|worker| worker.push(&notice, now));
+        }
+    }
+
+    pub fn stats(&self) -> Vec<ChannelStats> {
+        self.workers.iter().map(Worker::stats).collect()
+    }
+
+    /// Gives every channel a moment to send what it still holds.
+    pub fn close(self) {
+        let deadline = Instant::now() + FLUSH_TIME;
+        self.workers.iter().for_each(|worker| worker.close(deadline));
+        self.workers.iter().for_each(|worker| worker.wait(deadline));
+    }
+}

@@ -1,0 +1,211 @@
+//! Writes `nft` scripts. Each is one transaction, and names no table but ours.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Write as _};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use super::{Action, Settings};
+use crate::address::Network;
+use crate::time::{LONGEST_SPAN, Timestamp};
+
+pub const FOREVER: Timestamp = Timestamp(i64::MAX);
+/// The kernel rounds a timeout down to its ticks, and takes zero to mean for ever.
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(20);
+/// Before destination NAT (-100), so that ports published by containers are covered too.
+const PRIORITY: i32 = -110;
+
+/// Why a network is in the table, in the order of the rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Exempt,
+    Allowlist,
+    Whitelist,
+    Denylist,
+    Blacklist,
+    Ban,
+    Spared,
+    Spread,
+}
+
+impl Role {
+    pub fn admits(self) -> bool {
+        matches!(self, Self::Exempt | Self::Allowlist | Self::Whitelist | Self::Spared)
+    }
+
+    pub fn times_out(self) -> bool {
+        matches!(self, Self::Ban | Self::Spread)
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Exempt => "exempt",
+            Self::Allowlist => "allowlist",
+            Self::Whitelist => "whitelist",
+            Self::Denylist => "denylist",
+            Self::Blacklist => "blacklist",
+            Self::Ban => "ban",
+            Self::Spared => "spared",
+            Self::Spread => "spread",
+        }
+    }
+}
+
+/// Identifies a set, and shows as its name: `ban4` for single addresses, `ban6_64` for ranges.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Layer {
+    pub role: Role,
+    ipv6: bool,
+    prefix: u8,
+}
+
+impl Layer {
+    pub const USUAL: [Self; 2] =
+        [Self { role: Role::Ban, ipv6: false, prefix: 32 }, Self { role: Role::Ban, ipv6: true, prefix: 64 }];
+
+    pub fn of(role: Role, network: Network) -> Self {
+        Self { role, ipv6: network.is_ipv6(), prefix: network.prefix() }
+    }
+
+    pub fn holds_hosts(self) -> bool {
+        self.prefix == if self.ipv6 { 128 } else { 32 }
+    }
+
+    fn mask(self) -> IpAddr {
+        let ones = if self.ipv6 { Ipv6Addr::from_bits(u128::MAX).into() } else { Ipv4Addr::BROADCAST.into() };
+        Network::new(ones, self.prefix).ip()
+    }
+}
+
+impl fmt::Display for Layer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.role.name(), if self.ipv6 { 6 } else { 4 })?;
+        if self.holds_hosts() { Ok(()) } else { write!(f, "_{}", self.prefix) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Interval,
+    /// Holds each range's first address; the rule masks the packet's address to match.
+    Hash,
+}
+
+pub struct Element {
+    pub layer: Layer,
+    pub network: Network,
+    pub end: Timestamp,
+}
+
+pub struct Script<'a> {
+    settings: &'a Settings,
+    sets: &'a BTreeMap<Layer, Shape>,
+    now: Timestamp,
+    text: String,
+}
+
+/// Deletes the table whether or not it is there.
+pub fn removal(settings: &Settings) -> String {
+    format!("add table inet {0}\ndelete table inet {0}\n", settings.table)
+}
+
+/// Changes nothing, and fails unless the table is there.
+pub fn probe(settings: &Settings) -> String {
+    format!("list chain inet {} prerouting\n", settings.table)
+}
+
+/// What the output of `probe` holds while the rules are in place.
+pub const PROBED_RULE: &str = "jump check";
+
+impl<'a> Script<'a> {
+    pub fn new(settings: &'a Settings, sets: &'a BTreeMap<Layer, Shape>, now: Timestamp) -> Self {
+        Self { settings, sets, now, text: String::new() }
+    }
+
+    pub fn finish(self) -> String {
+        self.text
+    }
+
+    fn command(&mut self, verb: &str, rest: impl fmt::Display) {
+        let _ = writeln!(self.text, "{verb} inet {} {rest}", self.settings.table);
+    }
+
+    pub fn new_table(&mut self) {
+        self.text = removal(self.settings);
+        self.command("add table", "");
+        self.command("add chain", "refuse");
+        match self.settings.action {
+            Action::Drop => self.command("add rule", "refuse counter drop"),
+            Action::Reject => {
+                self.command("add rule", "refuse meta l4proto tcp counter reject with tcp reset");
+                self.command("add rule", "refuse counter reject");
+            }
+        }
+        self.command("add chain", "check");
+        self.new_sets(&self.sets.keys().copied().collect::<Vec<_>>());
+        let shown = |ports: &std::ops::RangeInclusive<u16>| match (ports.start(), ports.end()) {
+            (first, last) if first == last => first.to_string(),
+            (first, last) => format!("{first}-{last}"),
+        };
+        let ports = self.settings.ports.iter().map(shown).collect::<Vec<_>>().join(", ");
+        self.command("add chain", format_args!("prerouting {{ type filter hook prerouting priority {PRIORITY}; }}"));
+        // UDP is for HTTP/3. Traffic that is only passing through is none of our business.
+        let ours = format!("meta l4proto {{ tcp, udp }} th dport {{ {ports} }} fib daddr type local");
+        self.command("add rule", format_args!("prerouting {ours} {PROBED_RULE}"));
+    }
+
+    /// Makes the sets and rewrites the rules, which consult every set.
+    pub fn new_sets(&mut self, layers: &[Layer]) {
+        for layer in layers {
+            let flags = match (self.sets.get(layer), layer.role.times_out()) {
+                (Some(Shape::Interval), true) => " flags interval, timeout;",
+                (Some(Shape::Interval), false) => " flags interval;",
+                (_, true) => " flags timeout;",
+                (_, false) => "",
+            };
+            let family = if layer.ipv6 { "ipv6_addr" } else { "ipv4_addr" };
+            self.command("add set", format_args!("{layer} {{ type {family};{flags} }}"));
+        }
+        self.command("flush chain", "check");
+        for (layer, shape) in self.sets {
+            let masked = *shape == Shape::Hash && !layer.holds_hosts();
+            let mask = if masked { format!(" & {}", layer.mask()) } else { String::new() };
+            let protocol = if layer.ipv6 { "ip6" } else { "ip" };
+            // `accept` ends only our own chain; other tables still have their say.
+            let verdict = if layer.role.admits() { "accept" } else { "goto refuse" };
+            self.command("add rule", format_args!("check {protocol} saddr{mask} @{layer} {verdict}"));
+        }
+    }
+
+    pub fn flush(&mut self, layer: Layer) {
+        self.command("flush set", layer);
+    }
+
+    /// Leaves out those that have ended.
+    pub fn add(&mut self, elements: impl Iterator<Item = Element>) {
+        let mut lists = BTreeMap::<Layer, String>::new();
+        for Element { layer, network, end } in elements.filter(|element| element.end > self.now) {
+            let list = lists.entry(layer).and_modify(|list| list.push_str(", ")).or_default();
+            let _ = match self.sets.get(&layer) {
+                Some(Shape::Interval) => write!(list, "{network}"),
+                _ => write!(list, "{}", network.ip()),
+            };
+            if layer.role.times_out() {
+                // nft refuses a big number of any one unit.
+                let left = end.since(self.now).clamp(SHORTEST_TIMEOUT, LONGEST_SPAN);
+                let (days, seconds) = (left.as_secs() / 86_400, left.as_secs() % 86_400);
+                let _ = write!(list, " timeout {days}d{seconds}s{}ms", left.subsec_millis());
+            }
+        }
+        for (layer, list) in lists {
+            self.command("add element", format_args!("{layer} {{ {list} }}"));
+        }
+    }
+
+    /// For a hashed set. Deleting an absent element would fail the transaction, so each is added first.
+    pub fn remove(&mut self, layer: Layer, networks: &BTreeSet<Network>) {
+        let list = networks.iter().map(|network| network.ip().to_string()).collect::<Vec<_>>().join(", ");
+        self.command("add element", format_args!("{layer} {{ {list} }}"));
+        self.command("delete element", format_args!("{layer} {{ {list} }}"));
+    }
+}

@@ -1,0 +1,276 @@
+//! One channel's thread: takes messages from the outbox, sends them and backs off.
+//!
+//! The lock is never held while sending, so the loop never waits for a service.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::outbox::{Outbox, Step};
+use super::transport::Opened;
+use super::{Channel, ChannelStats, FLUSH_TIME, Failure, Message, Next, Notice, Transport};
+use crate::event;
+
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+
+/// Dropping it lets the thread flush and end by itself.
+pub struct Worker {
+    name: &'static str,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+struct State {
+    channel: Arc<Channel>,
+    outbox: Outbox,
+    stats: ChannelStats,
+    in_flight: u64,
+    backoff: Duration,
+    /// Set by `Next::Stop`.
+    stopped: bool,
+    closing_by: Option<Instant>,
+    ended: bool,
+}
+
+impl Worker {
+    pub fn start(channel: &Channel, open: impl Fn(&Channel) -> Opened + Send + 'static) -> Self {
+        let name = channel.name();
+        let state = Mutex::new(State::new(channel, Instant::now()));
+        let shared = Arc::new(Shared { state, changed: Condvar::new() });
+        let own = Arc::clone(&shared);
+        if let Err(error) = std::thread::Builder::new().name(name.into()).spawn(move || own.run(open)) {
+            event!(Error, "notification_failed", channel = name, error = error);
+            let mut state = shared.lock();
+            (state.stopped, state.ended, state.stats.last_error) = (true, true, Some(error.to_string()));
+        }
+        Self { name, shared }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    pub fn reconfigure(&self, channel: &Channel) {
+        let mut state = self.shared.lock();
+        if *state.channel != *channel {
+            state.channel = Arc::new(channel.clone());
+            state.outbox.digest_interval = channel.digest_interval;
+            state.outbox.release(Instant::now());
+            (state.backoff, state.stopped) = (FIRST_BACKOFF, state.ended);
+            self.shared.changed.notify_all();
+        }
+    }
+
+    pub fn push(&self, notice: &Notice, now: Instant) {
+        let mut state = self.shared.lock();
+        if state.stopped {
+            state.stats.dropped += notice.count;
+            return;
+        }
+        if state.outbox.count() == 0 {
+            self.shared.changed.notify_all();
+        }
+        state.outbox.push(notice, now);
+    }
+
+    pub fn stats(&self) -> ChannelStats {
+        let state = self.shared.lock();
+        ChannelStats { queued: state.outbox.count() + state.in_flight, ..state.stats.clone() }
+    }
+
+    pub fn close(&self, deadline: Instant) {
+        self.shared.lock().closing_by.get_or_insert(deadline);
+        self.shared.changed.notify_all();
+    }
+
+    /// Waits for a closing thread to end.
+    pub fn wait(&self, deadline: Instant) {
+        let patience = deadline.saturating_duration_since(Instant::now());
+        drop(self.shared.changed.wait_timeout_while(self.shared.lock(), patience, |state| !state.ended));
+        let unsent = self.stats().queued;
+        if unsent > 0 {
+            event!(Warn, "notifications_unsent", channel = self.name, count = unsent);
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.close(Instant::now() + FLUSH_TIME);
+    }
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn run(&self, open: impl Fn(&Channel) -> Opened) {
+        let mut kept: Option<(Arc<Channel>, Box<dyn Transport>)> = None;
+        while let Some((channel, message)) = self.next_message() {
+            let current = kept.take().filter(|(opened_for, _)| Arc::ptr_eq(opened_for, &channel));
+            let outcome =
+                current.map_or_else(|| open(&channel), |(_, transport)| Ok(transport)).and_then(|transport| {
+                    let (_, transport) = kept.insert((Arc::clone(&channel), transport));
+                    transport.deliver(&message)
+                });
+            if let Err(failure) = &outcome {
+                event!(Warn, "notification_failed", channel = channel.name(), error = failure.error);
+            }
+            let mut state = self.lock();
+            // A verdict on settings that a reload has just replaced says nothing about the new ones.
+            let outdated = !Arc::ptr_eq(&state.channel, &channel);
+            let outcome =
+                outcome.map_err(|failure| if outdated { Next::Adapted.because(failure.error) } else { failure });
+            state.settle(message, outcome, Instant::now());
+        }
+        drop(kept);
+        self.lock().ended = true;
+        self.changed.notify_all();
+    }
+
+    /// Sleeps until a message is due; `None` ends the thread.
+    fn next_message(&self) -> Option<(Arc<Channel>, Message)> {
+        let mut state = self.lock();
+        loop {
+            let now = Instant::now();
+            state = match (state.step(now), state.closing_by) {
+                (Step::Send(message), _) => {
+                    state.in_flight = message.count();
+                    return Some((Arc::clone(&state.channel), message));
+                }
+                (Step::Idle, Some(_)) => return None,
+                (Step::Idle, None) => self.changed.wait(state).unwrap_or_else(PoisonError::into_inner),
+                (Step::WaitUntil(due), Some(deadline)) if due >= deadline => return None,
+                (Step::WaitUntil(due), _) => {
+                    self.changed.wait_timeout(state, due - now).unwrap_or_else(PoisonError::into_inner).0
+                }
+            };
+        }
+    }
+}
+
+impl State {
+    fn new(channel: &Channel, now: Instant) -> Self {
+        Self {
+            channel: Arc::new(channel.clone()),
+            outbox: Outbox::new(channel.digest_interval, now),
+            stats: ChannelStats { channel: channel.name(), ..ChannelStats::default() },
+            in_flight: 0,
+            backoff: FIRST_BACKOFF,
+            stopped: false,
+            closing_by: None,
+            ended: false,
+        }
+    }
+
+    fn step(&mut self, now: Instant) -> Step {
+        // A channel that takes each notice by itself goes on doing so for the first half of its time to flush.
+        let hurried = |deadline| self.channel.digest_interval.is_some() || now + FLUSH_TIME / 2 >= deadline;
+        if self.closing_by.is_some_and(hurried) { self.outbox.flush(now) } else { self.outbox.next(now) }
+    }
+
+    fn settle(&mut self, message: Message, outcome: Result<Duration, Failure>, now: Instant) {
+        self.in_flight = 0;
+        let Failure { error, next } = match outcome {
+            Ok(rest) => {
+                self.outbox.spend(now);
+                self.outbox.hold_until(now + rest);
+                (self.backoff, self.stats.last_error) = (FIRST_BACKOFF, None);
+                self.stats.sent += 1;
+                return;
+            }
+            Err(failure) => failure,
+        };
+        self.stats.failed += 1;
+        self.stats.last_error = Some(error);
+        let mut pause = self.backoff;
+        match next {
+            Next::Retry { after } => {
+                pause = pause.max(after);
+                self.outbox.put_back(message);
+            }
+            Next::Adapted => {
+                pause = FIRST_BACKOFF;
+                self.outbox.put_back(message);
+            }
+            Next::Drop => self.stats.dropped += message.count(),
+            Next::Stop => {
+                self.stats.dropped += message.count() + self.outbox.count();
+                (self.outbox, self.stopped) = (Outbox::new(self.channel.digest_interval, now), true);
+            }
+        }
+        self.outbox.hold_until(now + pause);
+        self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::notify::message::tests::ban;
+    use crate::notify::{Discord, Service};
+    use crate::text::Secret;
+
+    fn channel(url: &str) -> Channel {
+        Channel {
+            service: Service::Discord(Discord { url: Secret::new(url), title: None, username: None, avatar_url: None }),
+            timeout: Duration::from_secs(1),
+            authorities: None,
+            digest_interval: Some(Duration::from_secs(60)),
+        }
+    }
+
+    /// Answers one ban with each outcome in turn; returns the seconds until each next attempt.
+    fn pauses(outcomes: impl IntoIterator<Item = Result<Duration, Failure>>) -> Vec<u64> {
+        let mut now = Instant::now();
+        let mut state = State::new(&channel("a"), now);
+        state.outbox.push(&ban(1), now);
+        let attempt = |outcome| {
+            let Step::Send(message) = state.step(now) else { panic!("nothing is due") };
+            state.settle(message, outcome, now);
+            if state.outbox.count() == 0 {
+                state.outbox.push(&ban(1), now);
+            }
+            let Step::WaitUntil(due) = state.step(now) else { panic!("there is no pause") };
+            (due - std::mem::replace(&mut now, due)).as_secs()
+        };
+        outcomes.into_iter().map(attempt).collect()
+    }
+
+    #[test]
+    fn backoff_doubles_to_its_cap_and_success_resets_it() {
+        let down = || Err(Next::RETRY.because("down"));
+        let outcomes = (0..10).map(|_| down()).chain([Ok(Duration::ZERO), down()]);
+        assert_eq!(pauses(outcomes), [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 1, 1]);
+    }
+
+    #[test]
+    fn the_service_decides_how_long_to_wait() {
+        let limited = Next::Retry { after: Duration::from_secs(900) }.because("429");
+        assert_eq!(pauses([Err(limited), Ok(Duration::from_secs(7))]), [900, 7]);
+    }
+
+    struct Recorder(mpsc::Sender<u64>);
+
+    impl Transport for Recorder {
+        fn deliver(&mut self, message: &Message) -> Result<Duration, Failure> {
+            self.0.send(message.count()).map(|()| Duration::ZERO).map_err(|error| Next::Stop.because(error))
+        }
+    }
+
+    #[test]
+    fn closing_sends_what_was_gathering() {
+        let (sender, counts) = mpsc::channel();
+        let worker = Worker::start(&channel("a"), move |_| Ok(Box::new(Recorder(sender.clone()))));
+        (0..10_000).for_each(|number| worker.push(&ban(number), Instant::now()));
+        worker.close(Instant::now() + Duration::from_secs(60));
+        assert_eq!(counts.iter().sum::<u64>(), 10_000);
+    }
+}
