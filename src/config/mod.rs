@@ -137,7 +137,6 @@ fn read(top: &Section) -> Config {
         allowlist: top.section("allowlist", AddressList::read),
         denylist: top.section("denylist", AddressList::read),
         rules,
-        rules: top.section("rules", rules::read).map(Arc::new),
         notifications: top.section("notifications", notifications::read),
         firewall: top.section("firewall", firewall::read),
     };
