@@ -1,0 +1,54 @@
+# packaging/build stages the files and defines the package_* macros.
+
+# The staged files are final: no stripping, compressing or debug package.
+%global __os_install_post %{nil}
+%global debug_package %{nil}
+%global _build_id_links none
+
+Name: fail2ban-proxy
+Version: %{package_version}
+Release: 1
+Summary: %(head -n 1 packaging/description)
+License: MIT
+Requires: glibc >= %{package_glibc}
+Requires(pre): /usr/sbin/groupadd /usr/sbin/useradd
+Recommends: ca-certificates
+Suggests: nftables
+
+%description
+%(tail -n +2 packaging/description)
+
+%install
+cp -a %{package_root}/. %{buildroot}
+mkdir -p %{buildroot}/var/lib/%{name}
+
+%pre
+getent group %{name} >/dev/null || groupadd --system %{name}
+getent passwd %{name} >/dev/null ||
+    useradd --system --gid %{name} --home-dir /var/lib/%{name} --shell /sbin/nologin %{name}
+
+%post
+if [ "$1" -eq 1 ]; then
+    systemctl --no-reload preset %{name}.service >/dev/null 2>&1 || :
+fi
+
+%preun
+if [ "$1" -eq 0 ]; then
+    systemctl --no-reload disable --now %{name}.service >/dev/null 2>&1 || :
+fi
+
+%postun
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || :
+    if [ "$1" -ge 1 ]; then
+        systemctl try-restart %{name}.service || :
+    fi
+fi
+
+%files -f %{package_files}
+%dir /etc/%{name}
+%config(noreplace) %attr(640, root, %{name}) /etc/%{name}/config.yaml
+%dir %attr(750, %{name}, %{name}) /var/lib/%{name}
+%dir /usr/share/%{name}
+%dir /usr/share/%{name}/systemd
+%dir /usr/share/doc/%{name}
