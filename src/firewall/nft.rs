@@ -1,7 +1,6 @@
 //! Runs one script through `nft -f -`, within a deadline.
 
 use std::io::{self, Read, Write};
-use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -16,29 +15,18 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const OUTPUT_LIMIT: u64 = 4096;
 const ERROR_LIMIT: usize = 300;
 
-pub struct Run {
-    /// The process that ran, by which the kernel's reports of its changes are known.
-    pub pid: Option<u32>,
-    /// What it printed, or why it failed.
-    pub outcome: Result<String, String>,
-}
-
-pub fn run(settings: &Settings, script: &str) -> Run {
+/// Returns what it printed, or why it failed.
+pub fn run(settings: &Settings, script: &str) -> Result<String, String> {
     let program = settings.command.clone().unwrap_or_else(find_program);
-    let (mut child, output) = match spawn(&program) {
-        Ok(started) => started,
-        Err(error) => {
-            let error = format!("cannot run {}: {error}; install nftables or set firewall.command", program.display());
-            return Run { pid: None, outcome: Err(error) };
-        }
-    };
-    let outcome = match converse(&mut child, output, script) {
+    let (mut child, output) = spawn(&program).map_err(|error| {
+        format!("cannot run {}: {error}; install nftables or set firewall.command", program.display())
+    })?;
+    match converse(&mut child, output, script) {
         Ok((true, printed)) => Ok(printed),
         Ok((false, printed)) => Err(explain(&printed)),
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(format!("nft hung for {TIMEOUT:?}")),
         Err(error) => Err(format!("nft: {error}")),
-    };
-    Run { pid: Some(child.id()), outcome }
+    }
 }
 
 /// An unprivileged user's PATH often lacks the sbin directories.
@@ -53,7 +41,6 @@ fn find_program() -> PathBuf {
 fn spawn(program: &Path) -> io::Result<(Child, UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
     ours.set_read_timeout(Some(TIMEOUT))?;
-    ours.shutdown(Shutdown::Write)?;
     let (stdout, stderr) = (OwnedFd::from(theirs.try_clone()?), OwnedFd::from(theirs));
     let mut command = Command::new(program);
     command.args(["-f", "-"]).env("LC_ALL", "C").stdin(Stdio::piped()).stdout(stdout).stderr(stderr);

@@ -35,15 +35,18 @@ impl Watch {
         Ok(Self { socket, buffer: vec![0; 16 << 10] })
     }
 
-    /// Reads all reports so far, and ignores those caused by the process `ours`.
-    pub fn drain(&mut self, table: &str, ours: Option<u32>) -> Heard {
-        let mut heard = Heard::Nothing;
+    /// Reads all reports so far. If we have just `written`, one author among them is our `nft`.
+    ///
+    /// Its process id would not tell, as `firewall.command` may be a wrapper.
+    pub fn drain(&mut self, table: &str, written: bool) -> Heard {
+        let (mut heard, mut ours) = (Heard::Nothing, None);
         loop {
             match self.socket.read(&mut self.buffer) {
                 Ok(0) => return heard,
                 Ok(length) => {
                     let datagram = self.buffer.get(..length).unwrap_or_default();
-                    if messages(datagram).any(|message| changer(message, table).is_some_and(|pid| Some(pid) != ours)) {
+                    let mut authors = messages(datagram).filter_map(|message| author(message, table));
+                    if authors.any(|port| !written || *ours.get_or_insert(port) != port) {
                         heard = Heard::Tampering;
                     }
                 }
@@ -72,8 +75,8 @@ fn messages(datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
     records(datagram, |bytes| Some(u32::from_ne_bytes(field(bytes, 0)?) as usize))
 }
 
-/// The netlink port, which is its process id, of whoever made this change, if it is one to `table`.
-fn changer(message: &[u8], table: &str) -> Option<u32> {
+/// The netlink port of whoever made this change, if it is one to `table`.
+fn author(message: &[u8], table: &str) -> Option<u32> {
     if u16::from_ne_bytes(field(message, 4)?) == NEW_GENERATION || field(message, 16)? != [NFPROTO_INET] {
         return None;
     }
@@ -96,20 +99,20 @@ mod tests {
         [&length.to_ne_bytes()[..], &kind, &[0; 6], &port.to_ne_bytes(), &[family, 0, 0, 0], &attribute].concat()
     }
 
-    fn changers(datagram: &[u8]) -> Vec<u32> {
-        messages(datagram).filter_map(|message| changer(message, "ours")).collect()
+    fn authors(datagram: &[u8]) -> Vec<u32> {
+        messages(datagram).filter_map(|message| author(message, "ours")).collect()
     }
 
     #[test]
     fn only_changes_to_our_table_count_and_no_bytes_panic() {
         let datagram =
             [table_deleted(1, "ours2", 7), table_deleted(2, "ours", 8), table_deleted(1, "ours", 9)].concat();
-        assert_eq!(changers(&datagram), [9]);
+        assert_eq!(authors(&datagram), [9]);
         let mut random = fastrand::Rng::with_seed(3);
         for _ in 0..20_000 {
             let mut damaged = datagram.clone();
             damaged[random.usize(..datagram.len())] = random.u8(..);
-            assert!(changers(&damaged[..random.usize(..=datagram.len())]).len() <= 3);
+            assert!(authors(&damaged[..random.usize(..=datagram.len())]).len() <= 3);
         }
     }
 }

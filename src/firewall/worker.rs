@@ -130,7 +130,7 @@ impl Worker {
             }
         };
         if closing == Closing::RemoveTable
-            && let Err(error) = nft::run(&self.settings, &script::removal(&self.settings)).outcome
+            && let Err(error) = nft::run(&self.settings, &script::removal(&self.settings))
         {
             event!(Error, "firewall_failed", error = error);
         }
@@ -177,7 +177,7 @@ impl Worker {
 
     fn replace(&mut self) -> Result<(), String> {
         // What others did to the table so far is about to be undone.
-        self.hear(None);
+        self.hear(false);
         let (settings, mut table) = (self.settings.clone(), std::mem::take(&mut self.table));
         let mut heard = Heard::Nothing;
         for script in table.replacement(&settings, self.batch, Timestamp::now) {
@@ -192,7 +192,7 @@ impl Worker {
     }
 
     fn update(&mut self, script: &str) -> Result<(), String> {
-        let heard = self.hear(None);
+        let heard = self.hear(false);
         self.judge(heard)?;
         // In kernels before 6.8, an element can time out between two steps of one transaction.
         let heard = self.execute(script).or_else(|_| self.execute(script))?;
@@ -205,18 +205,17 @@ impl Worker {
 
     /// Runs one transaction; returns what others did meanwhile.
     fn execute(&mut self, script: &str) -> Result<Heard, String> {
-        let run = nft::run(&self.settings, script);
-        run.outcome?;
+        nft::run(&self.settings, script)?;
         self.shared.lock().stats.batches += 1;
-        Ok(self.hear(run.pid))
+        Ok(self.hear(true))
     }
 
-    fn hear(&mut self, ours: Option<u32>) -> Heard {
-        self.watch.as_mut().map_or(Heard::Nothing, |watch| watch.drain(&self.settings.table, ours))
+    fn hear(&mut self, written: bool) -> Heard {
+        self.watch.as_mut().map_or(Heard::Nothing, |watch| watch.drain(&self.settings.table, written))
     }
 
     fn judge(&self, heard: Heard) -> Result<(), String> {
-        let probe = || nft::run(&self.settings, &script::probe(&self.settings)).outcome;
+        let probe = || nft::run(&self.settings, &script::probe(&self.settings));
         match heard {
             Heard::Nothing => Ok(()),
             Heard::TooMuch if probe().is_ok_and(|rules| rules.contains(script::PROBED_RULE)) => Ok(()),
@@ -226,7 +225,7 @@ impl Worker {
 
     /// Does what is due; returns when to come back.
     fn tend(&mut self) -> Option<Instant> {
-        let (now, mut heard) = (Instant::now(), self.hear(None));
+        let (now, mut heard) = (Instant::now(), self.hear(false));
         if self.probe_at.is_some_and(|due| due <= now) {
             (heard, self.probe_at) = (Heard::TooMuch, Some(now + PROBE_INTERVAL));
         }

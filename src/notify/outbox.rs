@@ -119,7 +119,9 @@ impl Outbox {
         self.not_before = self.not_before.max(time);
     }
 
+    /// Forgets the waits that earlier settings have run up.
     pub fn release(&mut self, now: Instant) {
+        self.rested_at = now;
         self.not_before = self.not_before.min(now + SPACING);
     }
 

@@ -188,24 +188,25 @@ impl State {
         };
         self.stats.failed += 1;
         self.stats.last_error = Some(error);
-        let mut pause = self.backoff;
+        let mut pause = FIRST_BACKOFF;
         match next {
             Next::Retry { after } => {
-                pause = pause.max(after);
+                pause = self.backoff.max(after);
+                self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
                 self.outbox.put_back(message);
             }
-            Next::Adapted => {
-                pause = FIRST_BACKOFF;
-                self.outbox.put_back(message);
+            Next::Adapted => self.outbox.put_back(message),
+            // No backoff: a run of refused messages must not hold up the good ones behind it for hours.
+            Next::Drop => {
+                self.stats.dropped += message.count();
+                self.outbox.spend(now);
             }
-            Next::Drop => self.stats.dropped += message.count(),
             Next::Stop => {
                 self.stats.dropped += message.count() + self.outbox.count();
                 (self.outbox, self.stopped) = (Outbox::new(self.channel.digest_interval, now), true);
             }
         }
         self.outbox.hold_until(now + pause);
-        self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
     }
 }
 
@@ -255,6 +256,11 @@ mod tests {
     fn the_service_decides_how_long_to_wait() {
         let limited = Next::Retry { after: Duration::from_secs(900) }.because("429");
         assert_eq!(pauses([Err(limited), Ok(Duration::from_secs(7))]), [900, 7]);
+    }
+
+    #[test]
+    fn refused_messages_cause_no_backoff() {
+        assert_eq!(pauses((0..4).map(|_| Err(Next::Drop.because("400")))), [1; 4]);
     }
 
     struct Recorder(mpsc::Sender<u64>);

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use lettre::message::header::{ContentType, HeaderName, HeaderValue};
 use lettre::message::{Mailbox, MessageBuilder};
 use lettre::transport::smtp::Error;
@@ -11,8 +12,11 @@ use lettre::transport::smtp::extension::ClientId;
 
 use super::{Secrets, clipped, trusted_roots};
 use crate::notify::{Channel, Email, Escape, Failure, Message, Next, Security, Transport};
+use crate::text::Secret;
 
 const SUBJECT_LIMIT: usize = 200;
+/// Quick retries of a wrong password would get this host banned by the mail server.
+const REFUSED_WAIT: Duration = Duration::from_secs(300);
 /// A template with one of these lays out its own lines.
 const LAYOUT_TAGS: [&str; 7] = ["<br", "<p>", "<p ", "<div", "<table", "<li", "<pre"];
 
@@ -35,7 +39,7 @@ impl Mailer {
             tls: (settings.security != Security::None).then(|| tls(channel, &settings.server)).transpose()?,
             from: mailbox(&settings.from)?,
             to: settings.to.iter().map(mailbox).collect::<Result<_, _>>()?,
-            secrets: Secrets::new(settings.login.iter().map(|(_, password)| password.expose())),
+            secrets: Secrets::new(settings.login.iter().flat_map(password_forms)),
             connection: None,
         })
     }
@@ -90,6 +94,12 @@ impl Mailer {
     }
 }
 
+/// As written, and as LOGIN and PLAIN send it, since a server may quote a line that it did not expect.
+fn password_forms((user, password): &(String, Secret)) -> [String; 3] {
+    let password = password.expose();
+    [password.into(), BASE64_STANDARD.encode(password), BASE64_STANDARD.encode(format!("\0{user}\0{password}"))]
+}
+
 fn tls(channel: &Channel, server: &str) -> Result<TlsParameters, Failure> {
     let mut builder = TlsParameters::builder(server.into()).certificate_store(CertificateStore::None);
     for root in trusted_roots(channel)? {
@@ -107,8 +117,9 @@ impl Transport for Mailer {
     fn deliver(&mut self, message: &Message) -> Result<Duration, Failure> {
         let mail = self.compose(message).map_err(|error| Next::Drop.because(error))?;
         let kept = self.connection.take().and_then(|mut kept| kept.test_connected().then_some(kept));
-        let mut connection =
-            kept.map_or_else(|| self.connect(), Ok).map_err(|error| self.failure(Next::RETRY, &error))?;
+        let mut connection = kept.map_or_else(|| self.connect(), Ok).map_err(|error| {
+            self.failure(if error.is_permanent() { Next::Retry { after: REFUSED_WAIT } } else { Next::RETRY }, &error)
+        })?;
         connection.send(mail.envelope(), &mail.formatted()).map_err(|error| {
             self.failure(if error.is_permanent() || error.is_client() { Next::Drop } else { Next::RETRY }, &error)
         })?;

@@ -44,14 +44,16 @@ fn trusted_roots(channel: &Channel) -> Result<Vec<CertificateDer<'static>>, Fail
 struct Secrets(Vec<String>);
 
 impl Secrets {
-    fn new<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
+    fn new(texts: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         // Shorter pieces are words such as "api", whose removal would only garble the error.
         const SHORTEST_PIECE: usize = 8;
         let mut secrets = Vec::new();
-        for text in texts.into_iter().filter(|text| !text.is_empty()) {
+        for text in texts {
+            let text = text.as_ref();
             let pieces = text.split(|c: char| !c.is_alphanumeric() && !"-_".contains(c));
             secrets.extend(pieces.filter(|piece| piece.len() >= SHORTEST_PIECE).chain([text]).map(String::from));
         }
+        secrets.retain(|secret| !secret.is_empty());
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
         Self(secrets)
     }
