@@ -1,14 +1,29 @@
 //! Turns log lines into observations. No I/O; time is an argument.
+//!
+//! `detector` leads each line through `header`, a parser in `services`, and then `judge` or SOGo's
+//! `requests`, which know what other lines said. What they leave goes to the operator's `patterns`.
 
-#![allow(dead_code, unused_imports, unused_macros)]
-
+mod detector;
+mod finding;
 mod header;
+mod judge;
+mod ledger;
 mod observation;
 mod patterns;
+mod redact;
+mod repeats;
+mod report;
+mod requests;
 mod scan;
+mod services;
 mod settings;
 mod stamp;
+mod table;
 
+pub use detector::{Detector, Outcome, Source, looks_like_failure};
+pub use judge::PolicyReport;
 pub use observation::{Failure, Observation};
 pub use patterns::{PatternError, PatternSet, PatternSpec};
+pub use redact::without_passwords;
 pub use settings::{Builtins, Settings};
+pub use stamp::LogClock;

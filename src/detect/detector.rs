@@ -1,0 +1,309 @@
+//! The way of a line: header, built-in detector, then the operator's patterns.
+
+use std::time::Duration;
+
+use super::finding::{Fate, Finding};
+use super::header::Entry;
+use super::judge::{Judge, PolicyReport};
+use super::observation::{Failure, Observation};
+use super::repeats::{LastLines, Repeat};
+use super::report::{Buffers, Line, Reporter, Sink};
+use super::requests::{Message, Requests};
+use super::scan::{Scan, needle};
+use super::services::{Author, access, dovecot, exim, postfix, roundcube, sogo, sshd};
+use super::settings::{Builtin, Settings};
+use super::stamp::{LogClock, Stamp};
+use crate::address::parse_hop;
+use crate::time::Timestamp;
+
+/// A recorded date may be cut to the second, so that two lines seem this much further apart.
+const DATE_STEP: Duration = Duration::from_secs(1);
+
+/// Names a sender or a file. What one's processes say never bears on another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Source(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Counted,
+    Ignored,
+    /// It has no header that we know, or it looks like a failure and nothing understood it.
+    Unparsed,
+}
+
+enum Clock<'a> {
+    Live(Timestamp),
+    Recorded(&'a mut LogClock),
+}
+
+/// A line whose date has not been read, as most lines never need it.
+struct Arrival<'a> {
+    source: Source,
+    number: u64,
+    times: u32,
+    clock: Clock<'a>,
+}
+
+impl Arrival<'_> {
+    fn dated<'e>(&mut self, entry: &'e Entry<'e>) -> Line<'e> {
+        self.dated_by(entry.stamp, entry)
+    }
+
+    fn dated_by<'e>(&mut self, stamp: Stamp<'_>, entry: &'e Entry<'e>) -> Line<'e> {
+        let (now, at) = match &mut self.clock {
+            Clock::Live(now) => (*now, stamp.live(*now)),
+            Clock::Recorded(clock) => [clock.advance(stamp); 2].into(),
+        };
+        Line { entry, source: self.source, number: self.number, times: self.times, now, at }
+    }
+}
+
+pub struct Detector {
+    settings: Settings,
+    judge: Judge,
+    requests: Requests,
+    last_lines: LastLines,
+    /// The source that last had a tagged line, which is therefore no service's own file.
+    syslog_source: Option<Source>,
+    buffers: Buffers,
+    text: Vec<u8>,
+    candidates: Vec<usize>,
+}
+
+impl Detector {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            judge: Judge::new(),
+            requests: Requests::default(),
+            last_lines: LastLines::new(),
+            syslog_source: None,
+            buffers: Buffers::default(),
+            text: Vec::new(),
+            candidates: Vec::new(),
+        }
+    }
+
+    /// Keeps all that earlier lines have said.
+    pub fn reconfigure(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    /// Reads one unframed message that arrived at `now`. `sink` may also get what earlier lines left waiting.
+    pub fn line(
+        &mut self,
+        raw: &[u8],
+        source: Source,
+        now: Timestamp,
+        sink: &mut dyn FnMut(Observation<'_>),
+    ) -> Outcome {
+        self.read(raw, Arrival { source, number: 0, times: 1, clock: Clock::Live(now) }, &mut |seen, _| sink(seen))
+    }
+
+    /// As [`Self::line`], on the log's own clock. `sink` gets each observation with its line's `number`.
+    pub fn recorded_line(
+        &mut self,
+        raw: &[u8],
+        source: Source,
+        number: u64,
+        clock: &mut LogClock,
+        sink: Sink<'_>,
+    ) -> Outcome {
+        self.read(raw, Arrival { source, number, times: 1, clock: Clock::Recorded(clock) }, sink)
+    }
+
+    /// Moves `clock` to the time of `raw` without reading more of it, so that logs can be merged.
+    pub fn time_of(&self, raw: &[u8], clock: &mut LogClock) -> Option<Timestamp> {
+        let entry = Entry::parse(raw);
+        let own_date = || Some(access::parse(entry.message, &[]).filter(|_| self.settings.access_logs)?.stamp);
+        clock.advance(if entry.stamp == Stamp::Absent { own_date().unwrap_or_default() } else { entry.stamp });
+        clock.latest()
+    }
+
+    /// Counts what Dovecot reports to its policy server, unless the log has counted it or will excuse it.
+    pub fn policy_report(&mut self, report: &PolicyReport<'_>, now: Timestamp, sink: &mut dyn FnMut(Observation<'_>)) {
+        let text = format!(
+            "dovecot policy report: {} login failed for <{}> from {}",
+            report.protocol, report.login, report.ip
+        );
+        let entry = Entry { body: Some(text.as_bytes()), ..Entry::default() };
+        let line = Line { entry: &entry, source: Source(0), number: 0, times: 1, now, at: now };
+        self.judge.policy_report(
+            report,
+            &line,
+            &mut Reporter { sink: &mut |seen, _| sink(seen), buffers: &mut self.buffers },
+        );
+    }
+
+    /// When [`Self::flush`] next has something to report.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        self.judge.next_deadline().into_iter().chain(self.requests.next_deadline()).min()
+    }
+
+    /// Reports what has waited long enough for later lines.
+    pub fn flush(&mut self, now: Timestamp, sink: &mut dyn FnMut(Observation<'_>)) {
+        self.release(now, &mut |seen, _| sink(seen));
+    }
+
+    /// Reports all that still waits, at the end of a recorded log.
+    pub fn finish(&mut self, sink: Sink<'_>) {
+        self.release(Timestamp(i64::MAX), sink);
+    }
+
+    fn release(&mut self, now: Timestamp, sink: Sink<'_>) {
+        let out = &mut Reporter { sink, buffers: &mut self.buffers };
+        self.judge.flush(now, out);
+        self.requests.flush(now, out);
+    }
+
+    fn read(&mut self, raw: &[u8], mut arrival: Arrival<'_>, sink: Sink<'_>) -> Outcome {
+        let mut entry = Entry::parse(raw);
+        if !self.requests.is_idle() || self.judge.next_deadline().is_some() {
+            let now = match &mut arrival.clock {
+                Clock::Live(now) => *now,
+                Clock::Recorded(clock) => clock.advance(entry.stamp) - DATE_STEP,
+            };
+            self.release(now, sink);
+        }
+        match Repeat::of(entry.message) {
+            None => {}
+            Some(Repeat::Quoted(times, text)) => (arrival.times, entry.message, entry.body) = (times, text, None),
+            Some(Repeat::Previous(times)) => {
+                let Some(last) = self.last_lines.repeated_by(arrival.source, &entry) else { return Outcome::Ignored };
+                let last = Entry { stamp: entry.stamp, ..Entry::parse(&last) };
+                return self.examine(&last, &mut Arrival { times, ..arrival }, sink);
+            }
+        }
+        let outcome = self.examine(&entry, &mut arrival, sink);
+        self.last_lines.note(arrival.source, raw, outcome == Outcome::Counted && arrival.times == 1);
+        outcome
+    }
+
+    #[inline(always)]
+    fn examine(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> Outcome {
+        let mut fate = self.consult_builtins(entry, arrival, sink);
+        if fate == Fate::Foreign && self.settings.access_logs && self.read_access_log(entry, arrival, sink) {
+            fate = Fate::Ordinary;
+        }
+        match fate {
+            Fate::Counted => Outcome::Counted,
+            Fate::SetAside => Outcome::Ignored,
+            _ if !self.settings.patterns.specs().is_empty() && self.consult_patterns(entry, arrival, sink) => {
+                Outcome::Counted
+            }
+            Fate::Ordinary => Outcome::Ignored,
+            Fate::Foreign if entry.message.is_empty() || (entry.has_header() && !looks_like_failure(entry.message)) => {
+                Outcome::Ignored
+            }
+            Fate::Foreign | Fate::Unclear => Outcome::Unparsed,
+        }
+    }
+
+    #[inline(always)]
+    fn consult_builtins(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> Fate {
+        let builtins = self.settings.builtins;
+        let author = Author::of(entry);
+        if !self.requests.is_idle()
+            && author.is_none_or(|author| author.service != Builtin::Sogo || !author.own_file)
+            && self.requests.is_exposed(arrival.source)
+        {
+            let text = entry.body.unwrap_or(entry.message);
+            self.follow_sogo(&Author { service: Builtin::Sogo, pid: &[], text, own_file: true }, entry, arrival, sink);
+            return Fate::SetAside;
+        }
+        let Some(author) = author else { return Fate::Foreign };
+        if !author.own_file {
+            self.syslog_source = Some(arrival.source);
+        }
+        let is_on = builtins.has(author.service);
+        let finding = match author.service {
+            // These two have opt-in detectors, which work on their own.
+            Builtin::Postfix => postfix::parse(entry.tag, author.text),
+            Builtin::Dovecot => dovecot::parse(author.text, builtins.has(Builtin::DovecotScanner)),
+            _ if !is_on => return Fate::Foreign,
+            Builtin::Sogo => return self.follow_sogo(&author, entry, arrival, sink),
+            Builtin::Sshd => sshd::parse(author.pid, author.text),
+            Builtin::Exim => exim::parse(author.text),
+            _ => roundcube::parse(author.text, &self.settings.trusted_proxies),
+        };
+        match finding {
+            Finding::Offence(rule, _) if builtins.has(rule.builtin) => {}
+            _ if !is_on => return Fate::Foreign,
+            // Exim's is the fallback for all files with its kind of date.
+            Finding::Ordinary if author.own_file && author.service == Builtin::Exim => return Fate::Foreign,
+            Finding::Ordinary | Finding::Offence(..) => return Fate::Ordinary,
+            _ => {}
+        }
+        let line = arrival.dated(entry);
+        self.judge.weigh(finding, &author, builtins, &line, &mut Reporter { sink, buffers: &mut self.buffers })
+    }
+
+    fn follow_sogo(
+        &mut self,
+        author: &Author<'_>,
+        entry: &Entry<'_>,
+        arrival: &mut Arrival<'_>,
+        sink: Sink<'_>,
+    ) -> Fate {
+        let outer_pid = || author.pid.number().map_or(0, |(pid, _)| pid);
+        let (pid, text) = sogo::past_header(author.text).unwrap_or_else(|| (outer_pid(), author.text));
+        if self.requests.is_idle() && !sogo::may_open(text) {
+            return Fate::Ordinary;
+        }
+        let own_file = author.own_file && self.syslog_source != Some(arrival.source);
+        let message = Message { pid, event: sogo::parse(text), own_file };
+        let out = &mut Reporter { sink, buffers: &mut self.buffers };
+        self.requests.follow(message, &self.settings.trusted_proxies, &arrival.dated(entry), out)
+    }
+
+    fn read_access_log(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> bool {
+        let Some(access) = access::parse(entry.message, &self.settings.trusted_proxies) else { return false };
+        if let Some(ip) = access.client {
+            // A forwarded file's lines are as old as they say, whenever they were forwarded.
+            let stamp = if access.stamp == Stamp::Absent { entry.stamp } else { access.stamp };
+            let at = arrival.dated_by(stamp, entry).at;
+            let response = Observation::Response { ip, status: access.status, target: &access.target, at };
+            (0..arrival.times).for_each(|_| sink(response, arrival.number));
+        }
+        true
+    }
+
+    fn consult_patterns(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> bool {
+        let Some(found) = self.settings.patterns.find(entry.text(&mut self.text), &mut self.candidates) else {
+            return false;
+        };
+        let own_date = || access::parse(entry.message, &[]).map_or(Stamp::Absent, |access| access.stamp);
+        let stamp = if entry.stamp == Stamp::Absent { own_date() } else { entry.stamp };
+        let failure = Failure {
+            ip: found.ip,
+            at: arrival.dated_by(stamp, entry).at,
+            pattern: &found.spec.name,
+            severity: found.spec.severity,
+            count: found.spec.weight.saturating_mul(arrival.times),
+            account: found.account,
+            line: self.buffers.safe_text(entry),
+        };
+        sink(Observation::Failure(failure), arrival.number);
+        true
+    }
+}
+
+/// Whether `text` has a word of failure and an address.
+pub fn looks_like_failure(text: &[u8]) -> bool {
+    let words = [
+        needle!("fail"),
+        needle!("Fail"),
+        needle!("FAIL"),
+        needle!("nvalid"),
+        needle!("ncorrect"),
+        needle!("denied"),
+        needle!("rong pass"),
+        needle!("mismatch"),
+    ];
+    let is_address = |word: &[u8]| {
+        let word = word.before(".").or(word.before(":")).unwrap_or(word);
+        word.len() > 2 && parse_hop(word).is_some()
+    };
+    words.into_iter().any(|word| text.has(word))
+        && text.split(|byte| !byte.is_ascii_hexdigit() && !b".:".contains(byte)).any(is_address)
+}

@@ -1,0 +1,105 @@
+//! Hands observations to the caller, at once or after they were kept back.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Source;
+use super::finding::Rule;
+use super::header::Entry;
+use super::observation::{Failure, Observation};
+use super::redact::without_passwords;
+use super::table::{digest, mix};
+use crate::time::Timestamp;
+
+/// The most failures that one line can stand for, by its count of attempts or of repeats.
+pub const MOST_PER_LINE: u32 = 1000;
+/// Of an account or a line that is kept back.
+const KEPT_BYTES: usize = 512;
+/// Nothing is kept back for this long, so a later deadline means that the clock went back.
+const BEYOND_ANY_DEADLINE: Duration = Duration::from_secs(10);
+
+/// Takes an observation, and the number of the line that it stems from.
+pub type Sink<'a> = &'a mut dyn FnMut(Observation<'_>, u64);
+
+/// A line that matters, with its times worked out.
+pub struct Line<'a> {
+    pub entry: &'a Entry<'a>,
+    pub source: Source,
+    pub number: u64,
+    /// More than 1 for `message repeated`.
+    pub times: u32,
+    pub now: Timestamp,
+    pub at: Timestamp,
+}
+
+impl Line<'_> {
+    /// Tells apart the hosts whose lines one relay forwards.
+    pub fn sender(&self) -> u64 {
+        digest(mix(0, self.source.0), self.entry.host)
+    }
+}
+
+/// A failure or login that waits for later lines.
+pub struct Kept {
+    number: u64,
+    at: Timestamp,
+    account: Vec<u8>,
+    text: Vec<u8>,
+}
+
+pub fn is_due(deadline: Timestamp, now: Timestamp) -> bool {
+    deadline <= now || deadline > now + BEYOND_ANY_DEADLINE
+}
+
+#[derive(Default)]
+pub struct Buffers {
+    text: Vec<u8>,
+    redacted: Vec<u8>,
+}
+
+impl Buffers {
+    pub fn safe_text<'a>(&'a mut self, entry: &Entry<'a>) -> &'a [u8] {
+        without_passwords(entry.text(&mut self.text), &mut self.redacted)
+    }
+}
+
+pub struct Reporter<'a, 's> {
+    pub sink: Sink<'s>,
+    pub buffers: &'a mut Buffers,
+}
+
+impl Reporter<'_, '_> {
+    pub fn failure(&mut self, rule: &Rule, ip: IpAddr, account: &[u8], count: u32, line: &Line<'_>) {
+        let (pattern, severity, text) = (rule.name, rule.severity, self.buffers.safe_text(line.entry));
+        let failure = Failure { ip, at: line.at, pattern, severity, count, account, line: text };
+        (self.sink)(Observation::Failure(failure), line.number);
+    }
+
+    pub fn login(&mut self, ip: IpAddr, account: &[u8], line: &Line<'_>) {
+        (self.sink)(Observation::Login { ip, account, at: line.at }, line.number);
+    }
+
+    pub fn outage(&mut self, service: &'static str, line: &Line<'_>) {
+        (self.sink)(Observation::Outage { service }, line.number);
+    }
+
+    pub fn keep(&mut self, account: &[u8], line: &Line<'_>) -> Kept {
+        let short = |text: &[u8]| text.get(..KEPT_BYTES).unwrap_or(text).to_vec();
+        Kept {
+            number: line.number,
+            at: line.at,
+            account: short(account),
+            text: short(self.buffers.safe_text(line.entry)),
+        }
+    }
+
+    pub fn kept_failure(&mut self, rule: &Rule, ip: IpAddr, count: u32, kept: &Kept) {
+        let Kept { number, at, account, text } = kept;
+        let failure = Failure { ip, at: *at, pattern: rule.name, severity: rule.severity, count, account, line: text };
+        (self.sink)(Observation::Failure(failure), *number);
+    }
+
+    pub fn kept_login(&mut self, ip: IpAddr, kept: &Kept) {
+        (self.sink)(Observation::Login { ip, account: &kept.account, at: kept.at }, kept.number);
+    }
+}

@@ -1,0 +1,139 @@
+//! Postfix's smtpd and postscreen. The client is the first `name[address]`, before any text of its own.
+
+use std::net::IpAddr;
+
+use memchr::memmem::Finder;
+
+use crate::address::parse_ip;
+use crate::detect::finding::{Attempt, Excuse, Finding, Guess, Rule, Witness};
+use crate::detect::scan::{Scan, needle};
+use crate::detect::settings::Builtin;
+
+static SASL_FAILURE: Rule = Rule::new("postfix_sasl_failure", 4, Builtin::Postfix);
+static RELAY_DENIED: Rule = Rule::new("postfix_relay_denied", 3, Builtin::Postfix);
+static INVALID_HELO: Rule = Rule::new("postfix_invalid_helo", 2, Builtin::Postfix);
+static RATE_LIMIT: Rule = Rule::new("postfix_rate_limit", 2, Builtin::Postfix);
+static TOO_MANY_ERRORS: Rule = Rule::new("postfix_too_many_errors", 2, Builtin::Postfix);
+static NON_SMTP_COMMAND: Rule = Rule::new("postfix_non_smtp_command", 3, Builtin::Postfix);
+static UNKNOWN_RECIPIENT: Rule = Rule::new("postfix_unknown_recipient", 2, Builtin::PostfixUnknownRecipient);
+static GREYLISTING: Rule = Rule::new("postfix_greylisting", 1, Builtin::PostfixGreylisting);
+static DNS: Rule = Rule::new("postfix_dns", 1, Builtin::PostfixDns);
+
+/// Daemons that never talk to a client. The list is of these, as senders cut tags short.
+const INNER_DAEMONS: &[&str] = &["/qmgr", "/cleanup", "/smtp", "/lmtp", "/local", "/virtual", "/pipe", "/pickup"];
+/// The reasons of Dovecot's SASL and of Cyrus's that are no fault of the client.
+const SASL_OUTAGES: &[&str] = &[
+    "Connection lost to authentication server",
+    "Temporary ",
+    "generic failure",
+    "transient failure",
+    "remote authentication server unavailable",
+];
+/// Reasons for which no password was checked.
+const NO_GUESS: &[&str] = &["Invalid authentication mechanism", "no mechanism available", "encryption needed"];
+
+#[inline]
+pub fn parse<'a>(tag: &[u8], text: &'a [u8]) -> Finding<'a> {
+    let event = match text {
+        [b'c', b'o', b'n', b'n', ..] | [b'd', b'i', b's', b'c', ..] | [b'l', b'o', b's', b't', ..] => None,
+        _ if INNER_DAEMONS.iter().any(|daemon| tag.ends_with(daemon.as_bytes())) => None,
+        _ => event(text),
+    };
+    event.unwrap_or(Finding::Ordinary)
+}
+
+fn event(text: &[u8]) -> Option<Finding<'_>> {
+    if let Some(rest) = text.after("warning: ") {
+        return warning(rest);
+    }
+    if text.begins("fatal: no SASL authentication mechanisms") {
+        return Some(Finding::Outage(Excuse::None));
+    }
+    let (_queue_id, after_id) = text.span(|byte| byte.is_ascii_alphanumeric());
+    let text = after_id.after(": ").unwrap_or(text);
+    if let Some(rest) = text.after("client=") {
+        let (ip, rest) = client(rest)?;
+        let (_, name) = rest.after(", sasl_method=")?.cut(needle!(", sasl_username="))?;
+        Some(Finding::Login(Attempt { ip, account: name.span(|byte| byte != b',').0, session: &[] }))
+    } else if let Some(rest) = text.after("reject: ").or_else(|| text.after("milter-reject: ")) {
+        let (ip, reply) = client(rest.word().1.after("from ")?)?;
+        Some(Finding::Offence(rejection(reply.after(": ")?)?, ip))
+    } else if let Some(rest) = text.after("too many errors after ") {
+        let (command, rest) = rest.cut(needle!(" from "))?;
+        let (ip, _) = client(rest)?;
+        Some(if command == b"AUTH" { Finding::Aftermath } else { Finding::Offence }(&TOO_MANY_ERRORS, ip))
+    } else {
+        Some(Finding::Offence(&NON_SMTP_COMMAND, client(text.after("NON-SMTP COMMAND from ")?)?.0))
+    }
+}
+
+/// Reads `name[address]` or `name[address]:port` at the start of `text`.
+fn client(text: &[u8]) -> Option<(IpAddr, &[u8])> {
+    let (_name, rest) = text.span(|byte| byte != b'[' && byte != b' ');
+    let (address, rest) = rest.after("[")?.cut_at(b']')?;
+    let port = rest.after(":").and_then(|port| port.number().map(|(_, rest)| rest).or(port.after("unknown")));
+    Some((parse_ip(address.skip("IPv6:"))?, port.unwrap_or(rest)))
+}
+
+fn warning(text: &[u8]) -> Option<Finding<'_>> {
+    if let Some((ip, rest)) = client(text) {
+        return sasl(ip, rest.after(": SASL ")?);
+    }
+    if let Some(rest) = text.after("non-SMTP command from ") {
+        return Some(Finding::Offence(&NON_SMTP_COMMAND, client(rest)?.0));
+    }
+    if let Some(reason) = text.after("SASL authentication failure: ") {
+        let is_outage = reason.begins_any(&["cannot connect to", "could not", "Couldn't", "size read failed"]);
+        return Some(if is_outage { Finding::Outage(Excuse::Process) } else { Finding::Duplicate });
+    }
+    if text.begins("SASL: Connect to ") {
+        return Some(Finding::Outage(Excuse::Process));
+    }
+    let (subject, rest) = text.cut_at(b':')?;
+    if subject.ends_with(b" limit exceeded") && subject.iter().all(|&byte| byte.is_ascii_alphabetic() || byte == b' ') {
+        let (ip, _) = client(rest.after(" ")?.number()?.1.after(" from ")?)?;
+        return Some(Finding::Offence(&RATE_LIMIT, ip));
+    }
+    (rest.begins(" SASL ") && rest.has(needle!(" authentication failed"))).then_some(Finding::Unclear)
+}
+
+fn sasl(ip: IpAddr, text: &[u8]) -> Option<Finding<'_>> {
+    let (_mechanism, rest) = text.word();
+    let detail = rest.after("authentication failed")?.skip(":").skip(" ");
+    let name = detail.cut(needle!("sasl_username=")).map_or(&[][..], |(_, name)| name);
+    let nameless = name == b"(unavailable)";
+    let attempt = Attempt { ip, account: if nameless { &[] } else { name }, session: &[] };
+    if detail.begins_any(SASL_OUTAGES) {
+        return Some(Finding::Outage(Excuse::Logged(attempt)));
+    }
+    let guess = Guess::one(&SASL_FAILURE, attempt, Witness::Server);
+    (!detail.begins_any(NO_GUESS)).then_some(Finding::SaslFailure { guess, nameless })
+}
+
+/// The codes come first and cannot be faked; the reason follows client text and can.
+fn rejection(reply: &[u8]) -> Option<&'static Rule> {
+    let (code, rest) = reply.number()?;
+    let (status, text) = rest.after(" ")?.word();
+    let says = |reason| is_reason(text, reason);
+    match status.get(1..)? {
+        b".7.1" if says(needle!(": Relay access denied")) => Some(&RELAY_DENIED),
+        b".5.2" if says(needle!(": Helo command rejected: ")) => Some(&INVALID_HELO),
+        b".1.1" => Some(&UNKNOWN_RECIPIENT),
+        b".1.2" | b".1.8" | b".7.25" => Some(&DNS),
+        _ if code / 100 == 4 && text.has(needle!("reylist")) => Some(&GREYLISTING),
+        _ if text.begins("Client host rejected: cannot find your ") => Some(&DNS),
+        _ if text.begins("Service unavailable; ") && text.has(needle!(" blocked using ")) => Some(&DNS),
+        _ if says(needle!(": Helo command rejected: Host not found")) => Some(&DNS),
+        _ => None,
+    }
+}
+
+/// Whether `reason` is Postfix's own, and not part of an address that an honest server passed on.
+///
+/// The reason precedes the envelope. An address that precedes it too is repeated in the envelope,
+/// so a reason inside one occurs twice, beside the true reason.
+fn is_reason(text: &[u8], reason: &Finder<'_>) -> bool {
+    let Some((before, after)) = text.cut(reason) else { return false };
+    let is_planted = after.has(reason) && after.has(needle!(" address rejected: "));
+    !before.has(needle!("; from=<")) && !is_planted
+}

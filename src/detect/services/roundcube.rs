@@ -1,0 +1,94 @@
+//! Roundcube's `errors` and `userlogins` logs, which may both tell of one failure.
+//!
+//! The peer's address stands between the user name and the forwarding headers, which are all client text.
+
+use std::net::IpAddr;
+
+use crate::address::{Network, any_contains, client_of_chain, parse_hop, parse_ip};
+use crate::detect::finding::{Attempt, Excuse, Finding, Guess, Rule, Witness};
+use crate::detect::scan::{Scan, needle};
+use crate::detect::settings::Builtin;
+
+static LOGIN_FAILURE: Rule = Rule::new("roundcube_login_failure", 3, Builtin::Roundcube);
+
+/// Roundcube's own session ID changes with each failure, so the address alone ties lines together.
+const SESSION: &[u8] = b"roundcube";
+
+pub fn parse<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Finding<'a> {
+    let text = text.skip("errors: ").skip("userlogins: ");
+    let text = if text.begins("<") { text.word().1 } else { text };
+    let finding = if let Some(rest) = text.after("IMAP Error: Login failed for ") {
+        imap_error(rest, trusted_proxies)
+    } else if let Some(rest) = text.after("Failed login for ").or_else(|| text.after("FAILED login for ")) {
+        failed_login(rest, trusted_proxies)
+    } else if let Some(rest) = text.after("Successful login for ") {
+        let login = |(attempt, _): (Attempt<'a>, _)| Attempt { account: attempt.account.word().0, ..attempt };
+        return attempt(rest, trusted_proxies).map(login).map_or(Finding::Ordinary, Finding::Login);
+    } else {
+        return Finding::Ordinary;
+    };
+    finding.unwrap_or(Finding::Unclear)
+}
+
+fn imap_error<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
+    let (mut attempt, error) = attempt(text, trusted_proxies)?;
+    attempt.account = attempt.account.cut_last(needle!(" against ")).map_or(attempt.account, |(name, _)| name);
+    let error = error.skip(". ");
+    let is_outage =
+        error.begins_any(&["Could not connect", "Empty startup", "Wrong startup", "Unable to", "Failed to"])
+            || error.has(needle!("Temporary authentication failure"));
+    let guess = Guess::one(&LOGIN_FAILURE, attempt, Witness::Lookup);
+    Some(if is_outage { Finding::Outage(Excuse::Coming(attempt)) } else { Finding::Guess(guess) })
+}
+
+fn failed_login<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
+    let (attempt, rest) = attempt(text, trusted_proxies)?;
+    Some(match rest.cut_last(needle!("(error: ")).map(|(_, code)| code) {
+        Some([b'-', b'2', ..]) => Finding::Outage(Excuse::Logged(attempt)),
+        // A stale form, a bad host or no cookies: no password was tried.
+        Some([b'1'..=b'3', ..]) => Finding::Ordinary,
+        _ => Finding::Guess(Guess::one(&LOGIN_FAILURE, attempt, Witness::Server)),
+    })
+}
+
+/// Reads `name from address[ (headers)]`, and returns what follows.
+fn attempt<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<(Attempt<'a>, &'a [u8])> {
+    let mut readings = memchr::memchr_iter(b' ', text).filter_map(|at| {
+        let (name, rest) = text.split_at_checked(at)?;
+        let (address, rest) = rest.after(" from ")?.span(|byte| byte != b' ' && byte != b'(');
+        let peer = parse_ip(address.before(".").unwrap_or(address))?;
+        let headers = rest.skip(" ").after("(").filter(|headers| headers.begins("X-"));
+        let is_whole = headers.is_some() || rest.is_empty() || address.ends_with(b".") || rest.begins(" in session ");
+        is_whole.then_some((name, peer, headers, rest.skip(" ")))
+    });
+    let mut reading = readings.next()?;
+    for later in readings {
+        // After headers, a later address may be part of them, or they may be part of the name.
+        if reading.2.is_some() {
+            return None;
+        }
+        reading = later;
+    }
+    let (ip, rest) = match reading {
+        (_, peer, Some(headers), _) => {
+            let (headers, rest) = headers
+                .cut_last(needle!(") in session "))
+                .or_else(|| headers.cut_last(needle!("). ")))
+                .or(headers.before(")").map(|headers| (headers, &[][..])))?;
+            (forwarded_client(peer, headers, trusted_proxies)?, rest)
+        }
+        (_, peer, None, rest) => (peer, rest),
+    };
+    Some((Attempt { ip, account: reading.0, session: SESSION }, rest))
+}
+
+/// Headers are believed only from a trusted proxy.
+fn forwarded_client(peer: IpAddr, headers: &[u8], trusted_proxies: &[Network]) -> Option<IpAddr> {
+    if !any_contains(trusted_proxies, peer) {
+        return Some(peer);
+    }
+    match headers.cut_last(needle!("X-Forwarded-For: ")) {
+        Some((_, chain)) => client_of_chain(chain, trusted_proxies),
+        None => parse_hop(headers.after("X-Real-IP: ")?),
+    }
+}

@@ -1,0 +1,58 @@
+//! OpenSSH's server. One process serves one connection, so the pid ties its lines together.
+
+use crate::address::parse_ip;
+use crate::detect::finding::{Attempt, Finding, Guess, Rule, Witness};
+use crate::detect::scan::{Scan, needle};
+use crate::detect::settings::Builtin;
+
+static AUTH_FAILURE: Rule = Rule::new("sshd_auth_failure", 4, Builtin::Sshd);
+
+const FAREWELLS: &[&str] = &["Connection closed by ", "Connection reset by ", "Disconnected from ", "Disconnecting "];
+const DUPLICATES: &[&str] = &[
+    "pam_unix(sshd:auth): ",
+    "error: maximum authentication attempts exceeded",
+    "Failed none for ",
+    "input_userauth_request: invalid user ",
+];
+
+pub fn parse<'a>(pid: &'a [u8], text: &'a [u8]) -> Finding<'a> {
+    // An empty session would be taken for SMTP's.
+    event(if pid.is_empty() { b"sshd" } else { pid }, text).unwrap_or(Finding::Ordinary)
+}
+
+fn event<'a>(session: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
+    let attempt = |(account, rest): (&'a [u8], &[u8])| Some(Attempt { ip: parse_ip(rest.word().0)?, account, session });
+    let guess = |witness, parts: Option<(&'a [u8], &[u8])>| match parts.and_then(attempt) {
+        Some(attempt) => Some(Finding::Guess(Guess::one(&AUTH_FAILURE, attempt, witness))),
+        None => Some(Finding::Unclear),
+    };
+    // The name is client text, and nothing of the client's follows the address.
+    let by_last_from = |rest: &'a [u8]| rest.cut_last(needle!(" from "));
+    if text.begins_any(DUPLICATES) || (text.begins("PAM ") && text.has(needle!(" more authentication failure"))) {
+        Some(Finding::Duplicate)
+    } else if let Some(rest) = text.after("Failed ") {
+        // An honest agent offers keys that fail, and a certificate's ID follows the address.
+        let (method, rest) = rest.word();
+        let rest = rest.after("for ").filter(|_| method.begins_any(&["password", "keyboard-interactive"]))?;
+        guess(Witness::Server, by_last_from(rest.skip("invalid user ").skip("illegal user ")))
+    } else if let Some(rest) = text.after("Invalid user ") {
+        guess(Witness::Lookup, by_last_from(rest))
+    } else if let Some(rest) = text.after("User ") {
+        let parts = rest.cut(needle!(" not allowed because "))?.0.cut(needle!(" from "))?;
+        guess(Witness::Lookup, Some(parts))
+    } else if let Some(rest) = text.after("error: PAM: ") {
+        let rest = rest.after("Authentication failure for ");
+        let rest =
+            rest.or_else(|| text.after("error: PAM: User not known to the underlying authentication module for "))?;
+        guess(Witness::Helper, by_last_from(rest.skip("illegal user ")))
+    } else if let Some(rest) = text.after("Accepted ") {
+        attempt(rest.word().1.after("for ")?.cut(needle!(" from "))?).map(Finding::Login)
+    } else {
+        let rest = FAREWELLS.iter().find_map(|farewell| text.after(farewell))?;
+        // A long invalid name can push the true address out of this line; `Invalid user` has it.
+        if rest.begins("invalid user ") {
+            return Some(Finding::Duplicate);
+        }
+        guess(Witness::Farewell, Some(rest.after("authenticating user ")?.word()))
+    }
+}

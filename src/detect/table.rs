@@ -1,0 +1,98 @@
+//! A table of fixed size whose entries expire. It never rehashes, and when it is crowded the entry
+//! nearest its end gives way.
+
+use std::time::Duration;
+
+use crate::time::Timestamp;
+
+const WAYS: usize = 4;
+
+/// Mixes `bytes` into `state`. Where clients choose the bytes, start from a secret state.
+pub fn digest(state: u64, bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks();
+    let state = words.iter().fold(mix(state, bytes.len() as u64), |state, word| mix(state, u64::from_le_bytes(*word)));
+    mix(state, rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)))
+}
+
+pub fn mix(state: u64, word: u64) -> u64 {
+    let product = u128::from(state ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
+    (product >> 64) as u64 ^ product as u64
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot<V> {
+    key: u64,
+    expires: Timestamp,
+    value: V,
+}
+
+/// Keys are digests. No memory is taken until the first entry.
+pub struct Table<V, const CAPACITY: usize> {
+    buckets: Vec<[Slot<V>; WAYS]>,
+    /// An entry that seems to have longer left than this was made before the clock went back.
+    longest: Duration,
+}
+
+impl<V: Copy + Default, const CAPACITY: usize> Table<V, CAPACITY> {
+    /// `lifetime` is the longest that any entry is given.
+    pub fn new(lifetime: Duration) -> Self {
+        Self { buckets: Vec::new(), longest: lifetime * 2 }
+    }
+
+    pub fn get(&mut self, key: u64, now: Timestamp) -> Option<&mut V> {
+        let longest = self.longest;
+        let slot = self.buckets.get_mut(Self::bucket(key))?.iter_mut().find(|slot| slot.key == key)?;
+        (now < slot.expires && slot.expires <= now + longest).then_some(&mut slot.value)
+    }
+
+    /// The entry, new if need be, which now lasts until `now + lifetime`; and whether it is new.
+    pub fn touch(&mut self, key: u64, now: Timestamp, lifetime: Duration) -> (&mut V, bool) {
+        if self.buckets.is_empty() {
+            self.buckets = vec![[Slot::default(); WAYS]; CAPACITY / WAYS];
+        }
+        let horizon = now + self.longest;
+        let is_live = |slot: &Slot<V>| now < slot.expires && slot.expires <= horizon;
+        let bucket = &mut self.buckets[Self::bucket(key)];
+        let least_needed = || (0..WAYS).min_by_key(|&way| is_live(&bucket[way]).then_some(bucket[way].expires));
+        let way = bucket.iter().position(|slot| slot.key == key).or_else(least_needed).unwrap_or(0);
+        let slot = &mut bucket[way];
+        let is_new = slot.key != key || !is_live(slot);
+        if is_new {
+            (slot.key, slot.value) = (key, V::default());
+        }
+        slot.expires = now + lifetime;
+        (&mut slot.value, is_new)
+    }
+
+    fn bucket(key: u64) -> usize {
+        (key >> 32) as usize % (CAPACITY / WAYS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    #[test]
+    fn entries_end_with_their_lifetime_or_when_the_clock_goes_back() {
+        let (mut table, now) = (Table::<u8, 64>::new(MINUTE), Timestamp::from_seconds(1_000_000));
+        *table.touch(7, now, MINUTE).0 = 1;
+        assert_eq!(table.get(7, now + MINUTE / 2), Some(&mut 1));
+        assert_eq!(table.get(7, now + MINUTE), None);
+        assert_eq!(table.get(7, now - MINUTE * 60), None);
+        assert_eq!(table.touch(7, now + MINUTE, MINUTE), (&mut 0, true));
+    }
+
+    #[test]
+    fn a_flood_pushes_out_the_oldest_and_takes_no_more_room() {
+        let mut table = Table::<u8, 64>::new(MINUTE);
+        for number in 0..10_000 {
+            table.touch(mix(1, number), Timestamp(number as i64), MINUTE);
+        }
+        assert_eq!(table.buckets.len() * WAYS, 64);
+        assert!((9996..10_000).all(|number| table.get(mix(1, number), Timestamp(10_000)).is_some()));
+        assert_eq!(table.get(mix(1, 0), Timestamp(10_000)), None);
+    }
+}
