@@ -1,0 +1,236 @@
+//! One turn of work on the database: connect, load what is due, take the others' news, send ours.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::configuration::{self, CACHE, Rows};
+use super::fleet::{Fleet, Pushed};
+use super::lists::{self, Snapshot, Spellings};
+use super::shared::{self, Head};
+use super::sql::Sql;
+use super::{Fault, schema};
+use crate::store::hub::{Hub, lock};
+use crate::store::local::{self, BanChange, ListAction, ListChange, Page};
+use crate::store::{DatabaseSettings, Operations, Settings, Tally};
+use crate::time::Timestamp;
+
+const CHANGES_PER_PUSH: u32 = 500;
+const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Link {
+    pub settings: Arc<Settings>,
+    pub database: DatabaseSettings,
+    pub sql: Option<Sql>,
+    pub fleet: Option<Fleet>,
+    /// Attempts in a row that could not use the database.
+    pub failures: u32,
+    pub next_reload: Instant,
+    /// When the lists are read again, if they are known to have changed.
+    pub next_lists: Option<Instant>,
+    /// Why the latest `patterns` and `ban_config` are not in force.
+    pub rejection: Option<String>,
+    pub bad_list_row: Option<String>,
+    pub loaded_at: Option<Timestamp>,
+    next_prune: Instant,
+    /// Long lists are read less often, so that bans get most of the time.
+    lists_rested: Instant,
+    list_seq: Option<i64>,
+    spellings: Spellings,
+    recoveries: u64,
+}
+
+/// What a turn left to do.
+#[derive(Default)]
+pub struct Remainder {
+    pub to_pull: bool,
+    pub to_push: bool,
+}
+
+fn counted<T>(hub: &Hub, tally: fn(&mut Operations) -> &mut Tally, result: Result<T, Fault>) -> Result<T, Fault> {
+    if !matches!(result, Err(Fault::Local)) {
+        tally(&mut hub.status().operations).count(result.is_ok());
+    }
+    result
+}
+
+impl Link {
+    pub fn new(settings: Arc<Settings>, database: DatabaseSettings) -> Self {
+        let now = Instant::now();
+        Self {
+            fleet: database.share_bans.then(Fleet::new),
+            settings,
+            database,
+            sql: None,
+            failures: 0,
+            next_reload: now,
+            next_lists: None,
+            rejection: None,
+            bad_list_row: None,
+            loaded_at: None,
+            next_prune: now,
+            lists_rested: now,
+            list_seq: None,
+            spellings: Spellings::new(),
+            recoveries: 0,
+        }
+    }
+
+    /// After a fault of the database's, the connection is gone.
+    pub fn turn(&mut self, hub: &Hub) -> Result<Remainder, Fault> {
+        let recoveries = hub.status().local.recoveries;
+        if std::mem::replace(&mut self.recoveries, recoveries) != recoveries {
+            self.next_reload = Instant::now();
+            self.fleet.iter_mut().for_each(Fleet::forget_position);
+        }
+        let mut sql = match self.sql.take() {
+            Some(sql) => sql,
+            None => {
+                let connected = counted(hub, |all| &mut all.connect, self.connect(hub));
+                connected.inspect_err(|_| hub.status().operations.reload.count(false))?
+            }
+        };
+        let result = self.work(hub, &mut sql);
+        if !matches!(result, Err(Fault::Database(_))) {
+            self.sql = Some(sql);
+        }
+        result
+    }
+
+    fn connect(&mut self, hub: &Hub) -> Result<Sql, Fault> {
+        // A file that vanished may be on its way back, so it gets the retries before it is made anew.
+        let may_create = self.loaded_at.is_none() || self.failures >= self.database.max_retries.max(1);
+        let mut sql = Sql::connect(&self.database, may_create)?;
+        let in_force = lock(&hub.ruling).rows.clone().filter(|_| self.loaded_at.is_some());
+        let filling = in_force.unwrap_or_else(|| Rows::of_file(&self.settings.file_terms));
+        schema::ensure(&mut sql, self.database.share_bans, &filling)?;
+        self.next_reload = Instant::now();
+        Ok(sql)
+    }
+
+    fn work(&mut self, hub: &Hub, sql: &mut Sql) -> Result<Remainder, Fault> {
+        let mut remainder = Remainder::default();
+        // The configuration goes first, as it needs nothing of the state file.
+        if self.next_reload <= Instant::now() {
+            self.reload(hub, sql)?;
+        }
+        if let Some(fleet) = &mut self.fleet {
+            let (head, joined) = fleet.look(hub, sql)?;
+            if fleet.is_behind(&head) {
+                counted(hub, |all| &mut all.pull, fleet.pull(hub, sql, &head))?;
+                remainder.to_pull = fleet.is_behind(&head);
+            }
+            if self.list_seq.replace(head.list_seq) != Some(head.list_seq) || joined {
+                self.next_lists = Some(self.lists_rested);
+            }
+        }
+        if self.next_lists.is_some_and(|due| due <= Instant::now()) {
+            let started = Instant::now();
+            sql.begin_reading()?;
+            let snapshot = Snapshot::read(sql)?;
+            sql.commit()?;
+            self.mirror(hub, snapshot, None)?;
+            self.lists_rested = Instant::now() + started.elapsed() * 2;
+        }
+        remainder.to_push = self.push(hub, sql)?;
+        if self.fleet.is_some() && self.next_prune <= Instant::now() {
+            let pruned = shared::prune(sql, local::retention(local::max_memory_ttl(hub))).map_err(Fault::from);
+            let more = counted(hub, |all| &mut all.prune, pruned)?;
+            self.next_prune = Instant::now() + if more { Duration::from_millis(200) } else { PRUNE_INTERVAL };
+        }
+        Ok(remainder)
+    }
+
+    fn reload(&mut self, hub: &Hub, sql: &mut Sql) -> Result<(), Fault> {
+        let mut read = || {
+            sql.begin_reading()?;
+            let tables = (Rows::read(sql)?, Snapshot::read(sql)?);
+            let list_seq = self.fleet.as_ref().map(|_| Head::read(sql)).transpose()?.map(|head| head.list_seq);
+            sql.commit().map(|()| (tables, list_seq))
+        };
+        let ((rows, snapshot), list_seq) = read().inspect_err(|_| hub.status().operations.reload.count(false))?;
+        let now = Timestamp::now();
+        let adopted = rows.and_then(|rows| configuration::adopt(hub, rows.clone()).map(|()| rows.to_cache(now)));
+        hub.status().operations.reload.count(adopted.is_ok());
+        self.rejection = adopted.as_ref().err().cloned();
+        match adopted {
+            Ok(_) => self.loaded_at = Some(now),
+            Err(_) => hub.status().database.failure_count += 1,
+        }
+        self.mirror(hub, snapshot, adopted.ok())?;
+        (self.next_reload, self.list_seq) = (Instant::now() + self.database.refresh_interval, list_seq);
+        Ok(())
+    }
+
+    fn mirror(&mut self, hub: &Hub, snapshot: Snapshot, cache: Option<String>) -> Result<(), Fault> {
+        local::exchange(hub, |exchange| {
+            cache.iter().try_for_each(|cache| exchange.tables.set_note(CACHE, cache))?;
+            snapshot.mirror(exchange)
+        })?;
+        (self.spellings, self.bad_list_row, self.next_lists) = (snapshot.spellings, snapshot.bad_row, None);
+        Ok(())
+    }
+
+    /// Sends a page of each outbox. True if there may be more.
+    fn push(&mut self, hub: &Hub, sql: &mut Sql) -> Result<bool, Fault> {
+        let committed = hub.queues().committed;
+        let ban_limit = if self.fleet.is_some() { CHANGES_PER_PUSH } else { 0 };
+        let pages = local::read(hub, |tables| Ok((tables.list_page(CHANGES_PER_PUSH)?, tables.ban_page(ban_limit)?)));
+        let (lists, bans) = pages.map_err(|_| Fault::Local)?;
+        let failures_due = self.fleet.as_ref().and_then(|fleet| fleet.failures_due(hub));
+        let mut sent = true;
+        if lists.last_id.or(bans.last_id).is_some() || failures_due.is_some_and(|due| due <= Instant::now()) {
+            sent = counted(hub, |all| &mut all.push, self.send(hub, sql, &lists, &bans))?;
+        }
+        if sent && !lists.is_full {
+            hub.queues().lists_pushed = committed;
+            hub.progress.notify_all();
+        }
+        Ok(!sent || lists.is_full || bans.is_full)
+    }
+
+    /// False if the database turned out to be a new one, which must be joined first.
+    fn send(
+        &mut self,
+        hub: &Hub,
+        sql: &mut Sql,
+        lists: &Page<ListChange>,
+        bans: &Page<BanChange>,
+    ) -> Result<bool, Fault> {
+        let mut shared: Option<(Head, Pushed)> = None;
+        let mut all_stand = lists.changes.iter().all(|change| !matches!(change.action, ListAction::Offer(_)));
+        if let Some(fleet) = &mut self.fleet {
+            let Some(before) = fleet.lock(sql)? else { return Ok(false) };
+            let latest = shared::latest_list_changes(sql, &lists.changes, |at| fleet.date(at, &before))?;
+            lists::write(sql, &latest, &self.spellings)?;
+            all_stand &= latest.len() == lists.changes.len();
+            let mut head = Head { list_seq: before.list_seq + i64::from(!latest.is_empty()), ..before.clone() };
+            let pushed = fleet.push(hub, sql, &mut head, &bans.changes, &self.database.node_name)?;
+            head.commit(sql)?;
+            fleet.advance(&before, &head, &pushed);
+            if self.list_seq == Some(before.list_seq) {
+                self.list_seq = Some(head.list_seq);
+            }
+            local::settle_announcements(hub, &pushed.outcomes);
+            shared = Some((head, pushed));
+        } else {
+            sql.begin_writing()?;
+            lists::write(sql, &lists.changes.iter().collect::<Vec<_>>(), &self.spellings)?;
+            sql.commit()?;
+        }
+        if !all_stand {
+            self.next_lists = Some(self.lists_rested);
+        }
+        if lists.last_id.or(bans.last_id).is_some() {
+            local::exchange(hub, |exchange| {
+                // A state file that was begun anew meanwhile numbers its outbox afresh.
+                if hub.status().local.recoveries != self.recoveries {
+                    return Ok(());
+                }
+                exchange.tables.forget_sent(lists.last_id, bans.last_id)?;
+                let settle = |(fleet, (head, pushed)): (&Fleet, &(Head, Pushed))| fleet.settle(exchange, head, pushed);
+                self.fleet.as_ref().zip(shared.as_ref()).map_or(Ok(()), settle)
+            })?;
+        }
+        Ok(true)
+    }
+}

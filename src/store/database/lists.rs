@@ -1,0 +1,160 @@
+//! The `whitelist` and `blacklist` tables: mirrored into the state file, and written from its outbox.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::schema;
+use super::sql::{Existing, Insert, Result, Sql, Value};
+use crate::address::Network;
+use crate::ban::{List, ListEntry};
+use crate::event;
+use crate::store::Update;
+use crate::store::local::{Exchange, LIST_SOURCE, LISTS, ListAction, ListChange};
+use crate::text::printable;
+use crate::time::Timestamp;
+
+const PAGE: usize = 5000;
+const ROW_LIMIT: usize = 2_000_000;
+pub const REASON_LIMIT: usize = 4000;
+pub const NAME_LIMIT: usize = 255;
+
+/// Rows written by hand may spell a network otherwise than we do: `10.0.0.1/32`, or with host bits.
+pub type Spellings = HashMap<(List, Network), Vec<String>>;
+
+/// Both lists at one moment.
+pub struct Snapshot {
+    instance: String,
+    /// The enabled rows, in the order of [`LISTS`].
+    entries: [BTreeMap<Network, ListEntry>; 2],
+    pub spellings: Spellings,
+    /// Names the first row that was left out.
+    pub bad_row: Option<String>,
+}
+
+impl Snapshot {
+    pub fn read(sql: &mut Sql) -> Result<Self> {
+        let instance = schema::list_instance(sql)?.ok_or("the table fail2ban_schema is empty")?;
+        let mut snapshot = Self { instance, entries: Default::default(), spellings: HashMap::new(), bad_row: None };
+        snapshot.entries = [snapshot.read_list(sql, LISTS[0])?, snapshot.read_list(sql, LISTS[1])?];
+        Ok(snapshot)
+    }
+
+    fn read_list(&mut self, sql: &mut Sql, list: List) -> Result<BTreeMap<Network, ListEntry>> {
+        let created_at = sql.choose([
+            "strftime('%s', created_at)",
+            "CAST(floor(EXTRACT(EPOCH FROM created_at)) AS BIGINT)",
+            "FLOOR(UNIX_TIMESTAMP(created_at))",
+        ]);
+        let table = list.name();
+        let query = format!(
+            "SELECT id, ip_address, enabled, reason, {created_at}, created_by FROM {table} WHERE id > ? ORDER BY id LIMIT {PAGE}"
+        );
+        let (mut entries, mut after) = (BTreeMap::new(), i64::MIN);
+        for _ in 0..=ROW_LIMIT / PAGE {
+            let rows = sql.query(&query, &[after.into()])?;
+            for row in &rows {
+                after = row.integer(0).unwrap_or(i64::MAX);
+                let (spelling, enabled) = (row.text(1), row.is_true(2));
+                let network: Network = match spelling.parse() {
+                    Ok(network) => network,
+                    Err(problem) => {
+                        if enabled {
+                            self.bad_row.get_or_insert_with(|| format!("{table} row {after} is ignored: {problem}"));
+                        }
+                        continue;
+                    }
+                };
+                if spelling != network.to_string() {
+                    self.spellings.entry((list, network)).or_default().push(spelling);
+                }
+                if enabled {
+                    entries.entry(network).or_insert_with(|| ListEntry {
+                        network,
+                        reason: printable(row.text(3).as_bytes(), REASON_LIMIT),
+                        created_at: Timestamp::from_seconds(row.integer(4).unwrap_or(0)),
+                        created_by: printable(row.text(5).as_bytes(), NAME_LIMIT),
+                    });
+                }
+            }
+            if rows.len() < PAGE {
+                return Ok(entries);
+            }
+        }
+        Err(format!("{table} has more than {ROW_LIMIT} rows; delete some"))
+    }
+
+    /// Makes the state file's lists the same, but for changes that have yet to be sent.
+    pub fn mirror(&self, exchange: &mut Exchange) -> rusqlite::Result<()> {
+        let tables = exchange.tables;
+        if tables.note(LIST_SOURCE)?.as_ref() != Some(&self.instance) {
+            let offered = tables.offer_lists()?;
+            tables.set_note(LIST_SOURCE, &self.instance)?;
+            if offered > 0 {
+                event!(Info, "database_lists_offered", entries = offered, reason = "this database is new to this node");
+            }
+        }
+        for (list, theirs) in LISTS.into_iter().zip(&self.entries) {
+            let (mut gone, mut same) = (Vec::new(), Vec::new());
+            tables.each_entry(list, |ours| match theirs.get(&ours.network) {
+                None => gone.push(ours.network),
+                Some(entry) if is_same(entry, &ours) => same.push(ours.network),
+                Some(_) => {}
+            })?;
+            same.sort_unstable();
+            for entry in theirs.values().filter(|entry| same.binary_search(&entry.network).is_err()) {
+                if !tables.has_list_change(list, entry.network)? {
+                    tables.put_entry(list, entry)?;
+                    exchange.updates.push(Update::ListAdd(list, entry.clone()));
+                }
+            }
+            for network in gone {
+                if !tables.has_list_change(list, network)? {
+                    tables.remove_entry(list, network)?;
+                    exchange.updates.push(Update::ListRemove(list, network));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_same(one: &ListEntry, other: &ListEntry) -> bool {
+    (&one.reason, &one.created_by, one.created_at.seconds())
+        == (&other.reason, &other.created_by, other.created_at.seconds())
+}
+
+/// A removal disables the row, which keeps its history and stops an offer from bringing it back.
+pub fn write(sql: &mut Sql, changes: &[&ListChange], spellings: &Spellings) -> Result<()> {
+    let created_at = sql.choose(["datetime(?, 'unixepoch')", "to_timestamp(?)", "FROM_UNIXTIME(?)"]);
+    let values = &format!("?, ?, {created_at}, ?, TRUE");
+    for list in LISTS {
+        let (mut added, mut offered, mut disabled) = (Vec::new(), Vec::new(), Vec::new());
+        for change in changes.iter().filter(|change| change.list == list) {
+            let others = spellings.get(&(list, change.network)).map_or(&[][..], Vec::as_slice);
+            match &change.action {
+                ListAction::Offer(entry) => {
+                    offered.extend(others.is_empty().then(|| to_row(entry)));
+                    continue;
+                }
+                ListAction::Add(entry) => added.push(to_row(entry)),
+                ListAction::Remove => disabled.push(change.network.into()),
+            }
+            disabled.extend(others.iter().map(|spelling| spelling.as_str().into()));
+        }
+        let table = list.name();
+        sql.for_keys(&format!("UPDATE {table} SET enabled = FALSE WHERE ip_address IN"), &disabled)?;
+        let into = Insert { table, key: "ip_address", columns: "reason, created_at, created_by, enabled", values };
+        sql.insert(&into, Existing::Replace, &added)?;
+        sql.insert(&into, Existing::Keep, &offered)?;
+    }
+    Ok(())
+}
+
+fn to_row(entry: &ListEntry) -> Vec<Value> {
+    vec![
+        entry.network.into(),
+        Value::Text(printable(entry.reason.as_bytes(), REASON_LIMIT)),
+        // What MySQL's TIMESTAMP can hold. A row that it refused would hold up all behind it.
+        entry.created_at.seconds().clamp(1, i32::MAX.into()).into(),
+        Value::Text(printable(entry.created_by.as_bytes(), NAME_LIMIT)),
+    ]
+}

@@ -1,0 +1,54 @@
+//! Holds back the notification of a ban until the database has said which node was first.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::address::Network;
+use crate::ban::{Ban, Cause};
+use crate::store::Update;
+use crate::time::Timestamp;
+
+/// After this, or beyond the limit, a ban is announced unasked: twice is better than never.
+const PATIENCE: Duration = Duration::from_secs(5);
+const LIMIT: usize = 10_000;
+
+#[derive(Default)]
+pub struct Announcements {
+    waiting: BTreeMap<(Network, Timestamp), (Instant, Ban, Cause)>,
+    next_due: Option<Instant>,
+}
+
+impl Announcements {
+    pub fn hold(&mut self, ban: Ban, cause: Cause) -> Option<Update> {
+        if self.waiting.len() >= LIMIT {
+            return Some(Update::Announce(ban, cause));
+        }
+        let due = Instant::now() + PATIENCE;
+        self.next_due.get_or_insert(due);
+        self.waiting.insert((ban.network, ban.expires_at), (due, ban, cause));
+        None
+    }
+
+    /// Takes the database's word on the ban of `network` that ends at `expires_at`.
+    pub fn settle(&mut self, network: Network, expires_at: Timestamp, first: bool) -> Option<Update> {
+        let (_, ban, cause) = self.waiting.remove(&(network, expires_at))?;
+        first.then_some(Update::Announce(ban, cause))
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.next_due.filter(|_| !self.waiting.is_empty())
+    }
+
+    /// Gives up on those that have waited too long, or on all.
+    pub fn release(&mut self, all: bool) -> Vec<Update> {
+        let now = Instant::now();
+        if !all && self.next_due.is_none_or(|due| due > now) {
+            return Vec::new();
+        }
+        let (overdue, waiting): (BTreeMap<_, _>, _) =
+            std::mem::take(&mut self.waiting).into_iter().partition(|(_, (due, ..))| all || *due <= now);
+        self.waiting = waiting;
+        self.next_due = self.waiting.values().map(|(due, ..)| *due).min();
+        overdue.into_values().map(|(_, ban, cause)| Update::Announce(ban, cause)).collect()
+    }
+}

@@ -1,0 +1,105 @@
+//! Deletes old history from the state file, a slice at a time. SQLite reuses the pages.
+
+use std::time::{Duration, Instant};
+
+use rusqlite::{Result, params};
+
+use super::tables::Tables;
+use crate::time::Timestamp;
+
+const DAY: Duration = Duration::from_secs(86_400);
+const FIRST_PASS: Duration = Duration::from_secs(10);
+const INTERVAL: Duration = Duration::from_secs(3600);
+const SLICE: u32 = 10_000;
+/// Beyond this many records, ended bans are kept for ever shorter times.
+const BAN_LIMIT: usize = 3_000_000;
+const LOGIN_LIMIT: u32 = 200_000;
+/// Also how long an unban or a removal from a list waits for the database.
+pub const LONG_RETENTION: Duration = Duration::from_secs(90 * 86_400);
+
+/// How long an ended ban is kept: for escalation, and at least a week for `why`.
+pub fn retention(max_memory_ttl: Duration) -> Duration {
+    max_memory_ttl.max(7 * DAY)
+}
+
+#[derive(Clone, Debug)]
+pub struct Pruning {
+    pub due: Instant,
+    /// The last network that this pass has looked at.
+    after: String,
+    kept: usize,
+    /// What the retention is divided by.
+    haste: u32,
+}
+
+impl Pruning {
+    pub fn new() -> Self {
+        Self::starting_in(FIRST_PASS, 1)
+    }
+
+    fn starting_in(delay: Duration, haste: u32) -> Self {
+        Self { due: Instant::now() + delay, after: String::new(), kept: 0, haste }
+    }
+
+    /// Does one slice, and returns where to go on.
+    pub fn step(&self, tables: Tables, now: Timestamp, max_memory_ttl: Duration) -> Result<Self> {
+        const SLICE_END: &str = "SELECT network FROM bans WHERE network > ? ORDER BY network LIMIT 1 OFFSET ?";
+        const DELETE: &str = "DELETE FROM bans WHERE network > ? AND network <= ? AND min(expires_at, coalesce(lifted_at, expires_at)) < ?";
+        let horizon = now - retention(max_memory_ttl) / self.haste;
+        let end: Option<String> = tables.one(SLICE_END, params![self.after, SLICE - 1])?;
+        let deleted = tables.run(DELETE, params![self.after, end.as_deref().unwrap_or("~"), horizon])?;
+        if let Some(after) = end {
+            let kept = self.kept + (SLICE as usize).saturating_sub(deleted);
+            return Ok(Self { due: Instant::now() + Duration::from_millis(20), after, kept, ..*self });
+        }
+        if self.kept > BAN_LIMIT && self.haste < 1 << 12 {
+            return Ok(Self::starting_in(Duration::ZERO, self.haste * 4));
+        }
+        let horizon = now - LONG_RETENTION;
+        const OLD_LOGINS: &str = "DELETE FROM logins
+            WHERE at < max(?, coalesce((SELECT at FROM logins ORDER BY at DESC LIMIT 1 OFFSET ?), 0))";
+        tables.run(OLD_LOGINS, params![horizon, LOGIN_LIMIT - 1])?;
+        tables.run("DELETE FROM list_outbox WHERE action = 'remove' AND changed_at < ?", [horizon])?;
+        const OLD_CHANGES: &str = "DELETE FROM ban_outbox WHERE CASE action
+            WHEN 'ban' THEN network NOT IN (SELECT network FROM bans) ELSE changed_at < ? END";
+        tables.run(OLD_CHANGES, [horizon])?;
+        Ok(Self::starting_in(INTERVAL, 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::address::Network;
+    use crate::ban::{Ban, Cause, Login, Origin};
+
+    #[test]
+    fn a_pass_deletes_only_old_history_and_its_space_is_reused() {
+        let connection = rusqlite::Connection::open_in_memory().unwrap();
+        connection.execute_batch(include_str!("schema.sql")).unwrap();
+        let tables = Tables(&connection);
+        let count = |query: &str| tables.one::<i64>(query, []).unwrap().unwrap();
+        let now = Timestamp::from_seconds(1_800_000_000);
+        let mut pages = Vec::new();
+        for round in 0..2 {
+            for host in 0..SLICE + 500 {
+                let network = Network::host(std::net::Ipv4Addr::from_bits(0x0a00_0000 + (round << 16) + host).into());
+                let recent = host < 10;
+                let (pattern, node) = ("p".into(), "".into());
+                let expires_at = now - DAY * if recent { 6 } else { 8 };
+                let ban = Ban { network, expires_at, duration: DAY, step: 1, origin: Origin::Failures, pattern, node };
+                tables.put_ban(&ban, Some(&Cause::default())).unwrap();
+                tables.put_login(&Login { network, account: 1, at: now - DAY * if recent { 89 } else { 91 } }).unwrap();
+            }
+            let mut pruning = Pruning::new().step(tables, now, DAY).unwrap();
+            while !pruning.after.is_empty() {
+                pruning = pruning.step(tables, now, DAY).unwrap();
+            }
+            for table in ["bans", "causes", "logins"] {
+                assert_eq!(count(&format!("SELECT count(*) FROM {table}")), i64::from(round + 1) * 10, "{table}");
+            }
+            pages.push(count("PRAGMA page_count"));
+        }
+        assert!(pages[1] < pages[0] + pages[0] / 10, "{pages:?}");
+    }
+}
