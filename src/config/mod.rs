@@ -5,6 +5,7 @@
 mod address_list;
 mod api;
 mod ban;
+mod database;
 mod detection;
 pub mod encoding;
 mod errors;
@@ -137,6 +138,7 @@ fn read(top: &Section) -> Config {
         allowlist: top.section("allowlist", AddressList::read),
         denylist: top.section("denylist", AddressList::read),
         rules,
+        database: top.section("database", database::read),
         notifications: top.section("notifications", notifications::read),
         firewall: top.section("firewall", firewall::read),
     };

@@ -33,6 +33,7 @@ pub struct Config {
     pub allowlist: AddressList,
     pub denylist: AddressList,
     pub rules: Option<Arc<Rules>>,
+    pub database: Option<crate::store::DatabaseSettings>,
     pub notifications: crate::notify::Settings,
     pub firewall: Option<crate::firewall::Settings>,
 }
