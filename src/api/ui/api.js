@@ -1,0 +1,53 @@
+// Calls the API, and stays quiet for as long as a 429 asks.
+
+const PATIENCE_MS = 30000;
+let quietUntil = 0;
+
+/** Resolves to the reply, or throws an Error whose message is fit to show. */
+async function call(path, method = 'GET', body = undefined) {
+  const wait = Math.ceil((quietUntil - Date.now()) / 1000);
+  if (wait > 0) throw new Error(`The API's rate limit is used up. It is free again in ${counted(wait, 'second')}.`);
+  let response;
+  try {
+    // The origin leaves out a name and password in the page's URL, which fetch would refuse.
+    response = await fetch(location.origin + path, {
+      method,
+      body: JSON.stringify(body),
+      headers: body ? { 'Content-Type': 'application/json' } : {},
+      signal: AbortSignal.timeout(PATIENCE_MS),
+    });
+  } catch {
+    throw new Error('The daemon does not answer. What is shown may be out of date.');
+  }
+  if (response.status === 429) {
+    quietUntil = Date.now() + 1000 * Math.max(1, Number(response.headers.get('Retry-After')) || 60);
+    return call(path, method, body);
+  }
+  const reply = await response.json().catch(() => ({}));
+  if (!reply.success) throw new Error(reply.message ?? `The reply could not be read (HTTP ${response.status}).`);
+  return reply;
+}
+
+const CHANGES = {
+  ban: ['/api/ban', 'POST'],
+  unban: ['/api/unban', 'POST'],
+  allow: ['/api/whitelist', 'POST'],
+  disallow: ['/api/whitelist', 'DELETE'],
+};
+
+let changing = false;
+
+/** Makes one change and reports it in the element `report`. A double click makes it once. */
+async function change(action, fields, report) {
+  if (changing) return;
+  changing = true;
+  try {
+    const reply = await call(...CHANGES[action], fields);
+    say(report, tidy(reply.message), 'notice', reply.covered_by ? 'warn' : 'good');
+  } catch (error) {
+    say(report, error.message, 'notice', 'bad');
+  }
+  // Even a change that could not be saved is in force.
+  await refresh({ changed: true });
+  changing = false;
+}

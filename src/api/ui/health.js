@@ -1,0 +1,78 @@
+// Is it working? The headline, the notices, and each log source and enforcer, from /api/status.
+
+const RECENT_SECONDS = 3600;
+const SOURCE_NAMES = { udp: 'Syslog, UDP', tcp: 'Syslog, TCP', socket: 'Syslog socket', journal: 'Journal', file: 'File' };
+const SERVICE_NAMES = {
+  haproxy: 'HAProxy',
+  envoy: 'Envoy',
+  nginx: 'nginx, Traefik, Caddy',
+  nginx_mail: 'nginx mail',
+  postfix: 'Postfix',
+  dovecot: 'Dovecot',
+};
+
+const isRecent = (time) => Boolean(time) && secondsSince(time) < RECENT_SECONDS;
+const latest = (items, key) => items.map((item) => item[key]).filter(Boolean).sort().at(-1);
+
+/** Pairs of a tone and a sentence, worst first. */
+function findings(status) {
+  const { warnings, firewall, store: { local, database } } = status;
+  const lastLine = latest(status.sources, 'last_line_at');
+  const seen = (name, text) => isRecent(warnings[name].last_at) && text;
+  const bad = [
+    ...status.sources.map((source) => source.problem && `Cannot read ${source.name}: ${source.problem}.`),
+    !local.healthy && `Bans are not being saved, so a restart would lose them: ${local.last_error}`,
+    firewall?.last_error && !firewall.healthy && `The firewall is out of date: ${firewall.last_error}`,
+    seen('unenforced_failures', 'Banned addresses keep failing to log in, so nothing enforces their bans on that service.'),
+    seen('bans_refused', 'The table of bans is full, so new ones are not made. Raise ban.max_bans.'),
+  ];
+  const warn = [
+    status.dry_run && 'Dry run: automatic bans refuse nobody until ban.dry_run is off.',
+    !lastLine && 'No log line has arrived since the start. Send your mail log to one of the log sources below.',
+    lastLine && !isRecent(lastLine) && `No log line has arrived for ${span(secondsSince(lastLine))}.`,
+    !firewall && !latest(status.front_ends, 'last_request_at') &&
+      'No proxy or mail server has asked for a verdict since the start. Until one does, bans refuse nobody.',
+    seen('exempt_failures', 'Failures come from this host or a trusted proxy, so the real client address is not reaching the log.'),
+    seen('backend_outages', 'A mail server could not check passwords. Those failures were not counted.'),
+    database.enabled && !database.connected && `The database is out of reach. ${database.last_error}`,
+    status.last_reload?.error && `The last reload failed, so the earlier configuration still runs:\n${status.last_reload.error}`,
+    ...status.notifications.map((each) => each.last_error && `Notifications by ${each.channel} fail: ${each.last_error}`),
+  ];
+  return Object.entries({ bad, warn }).flatMap(([tone, texts]) => texts.filter(Boolean).map((text) => [tone, text]));
+}
+
+function part(tone, name, detail, state) {
+  return element(`li.${tone}`, element('div', name, element('small', detail)), element('span.quiet', state));
+}
+
+function sourcePart({ kind, name, lines, last_line_at: last, problem }) {
+  const detail = [name !== kind && name, counted(lines, 'line')].filter(Boolean).join(' · ');
+  if (problem) return part('bad', SOURCE_NAMES[kind], detail, 'unreadable');
+  return part(isRecent(last) ? 'good' : 'idle', SOURCE_NAMES[kind], detail, last ? when(last) : 'nothing yet');
+}
+
+function enforcerParts({ front_ends: frontEnds, firewall }) {
+  const asked = frontEnds.filter((each) => each.last_request_at).map((each) => {
+    const detail = `${number(each.requests)} asked · ${number(each.denied)} refused`;
+    return part(isRecent(each.last_request_at) ? 'good' : 'idle', SERVICE_NAMES[each.service], detail, when(each.last_request_at));
+  });
+  const waiting = frontEnds.filter((each) => each.enabled && !each.last_request_at).map((each) => SERVICE_NAMES[each.service]);
+  return [
+    asked,
+    firewall && part(firewall.healthy ? 'good' : 'bad', 'Firewall', `${number(firewall.entries)} in nftables`,
+      firewall.healthy ? 'up to date' : 'failing'),
+    waiting.length > 0 && part('idle', 'Never asked', waiting.join(', ')),
+  ];
+}
+
+function showHealth(status) {
+  const found = findings(status);
+  const tone = found[0]?.[0] ?? 'good';
+  say('state', { good: 'Working', warn: 'Needs a look', bad: 'Needs attention' }[tone], 'badge', tone);
+  say('about', [status.node, `version ${status.version}`, `up ${span(status.uptime_seconds)}`].filter(Boolean).join(' · '));
+  say('banned', number(status.stats.currently_banned));
+  say('refused', number(sum(status.front_ends, 'denied')));
+  fill('notices', found.map(([each, text]) => element(`li.notice.${each}`, text)));
+  fill('sources', status.sources.length ? status.sources.map(sourcePart) : [part('idle', 'None is configured')]);
+  fill('enforcers', enforcerParts(status));
+}

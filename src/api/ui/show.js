@@ -1,0 +1,71 @@
+// Builds elements and words numbers and times. Whatever comes from the daemon is only ever a text node.
+
+const byId = (id) => document.getElementById(id);
+
+/** `kind` is a tag with classes, such as `span.quiet`. Children that are false or empty are left out. */
+function element(kind, ...children) {
+  const [tag, ...classes] = kind.split('.');
+  const made = document.createElement(tag);
+  made.classList.add(...classes);
+  made.append(...children.flat().filter(Boolean));
+  return made;
+}
+
+/** `name` tells screen readers what it does, and finds it again after a refresh. */
+function button(kind, text, name, onclick) {
+  const made = Object.assign(element(kind, text), { onclick });
+  made.setAttribute('aria-label', name);
+  return made;
+}
+
+/** Replaces the children, unless they are the same, and keeps the keyboard's place among them. */
+function fill(id, children) {
+  const parent = byId(id);
+  const wanted = children.flat().filter(Boolean);
+  if (wanted.length === parent.children.length && wanted.every((child, at) => child.isEqualNode(parent.children[at]))) return;
+  const buttons = () => [...parent.querySelectorAll('button')];
+  const place = buttons().indexOf(document.activeElement);
+  const name = document.activeElement?.getAttribute('aria-label');
+  parent.replaceChildren(...wanted);
+  if (place < 0) return;
+  // If the button is gone, a second Enter must not act on whoever moved into its place.
+  const same = buttons().find((each) => each.getAttribute('aria-label') === name);
+  (same ?? buttons()[place - 1] ?? buttons()[0])?.focus({ preventScroll: true });
+}
+
+function say(id, text, kind, tone) {
+  const target = byId(id);
+  if (target.textContent !== text) target.textContent = text;
+  if (kind) target.className = `${kind} ${tone}`;
+}
+
+const number = (count) => count.toLocaleString();
+const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? '' : 's'}`;
+const sum = (items, key) => items.reduce((total, item) => total + item[key], 0);
+
+/** How far the daemon's clock is ahead of the browser's, in milliseconds. */
+let clockSkew = 0;
+const secondsSince = (time) => (Date.now() + clockSkew - Date.parse(time)) / 1000;
+
+function span(seconds) {
+  const [size, unit] = [[86400, 'day'], [3600, 'hour'], [60, 'minute']].find(([each]) => seconds >= each * 0.99) ?? [1, 'second'];
+  return counted(Math.max(1, Math.round(seconds / size)), unit);
+}
+
+/** "5 minutes ago" or "in 2 hours", with the exact time as its tooltip. */
+function when(time) {
+  const seconds = secondsSince(time);
+  const words = seconds <= -2 ? `in ${span(-seconds)}` : seconds < 5 ? 'just now' : `${span(seconds)} ago`;
+  return Object.assign(element('time', words), { dateTime: time, title: new Date(time).toLocaleString() });
+}
+
+/** `10m0s` as `10m`, and `1h0m0s` as `1h`. */
+const tidy = (text) => text.replace(/(\d[hm])(0m)?0s\b/g, '$1');
+
+const addressLink = (address) => button('button.link', address, `Explain ${address}`, () => openAddress(address));
+
+function meter(share) {
+  const bar = element('span');
+  bar.style.width = `${Math.min(100, share * 100)}%`;
+  return element('span.meter', bar);
+}
