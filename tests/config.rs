@@ -344,6 +344,7 @@ fn address_lists_load_as_people_have_them() {
     for bytes in [text.clone().into(), text.replace('\n', "\r\n").into(), text.replace('\n', "\r").into(), utf16(&text)]
     {
         let path = written(directory.path(), "list", bytes);
+        assert_eq!(config::read_addresses(fs::File::open(&path).unwrap(), "list").unwrap().len(), 3);
         let list = load(&format!("denylist: {{ip: 10.9.9.9, files: {path}}}")).denylist;
         assert_eq!(entries(&list), ["10.9.9.9", "192.0.2.0/24", "2001:db8::1", "10.0.0.1"]);
     }

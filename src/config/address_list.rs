@@ -1,7 +1,7 @@
 //! The `allowlist` and `denylist` sections, and the files that they name.
 
 use std::fs::File;
-use std::io::{self, BufRead};
+use std::io::{self, BufRead, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -53,17 +53,34 @@ impl AddressList {
     }
 }
 
-/// Returns what is wrong with the file.
+/// The entries of a stream in the format of a list file, in order. The error has one fault a line.
+pub fn read_addresses(input: impl Read, name: &str) -> Result<Vec<Network>, String> {
+    let mut networks = Vec::new();
+    let faults = scan(Ok(input), name, |network| {
+        networks.push(network);
+        networks.len()
+    });
+    if faults.is_empty() { Ok(networks) } else { Err(faults.join("\n")) }
+}
+
 fn add_file(path: &Path, networks: &mut Trie<()>) -> Vec<String> {
-    let (name, mut faults) = (path.display(), Vec::new());
-    let read = open(path).and_then(|input| {
+    scan(open(path), &path.to_string_lossy(), |network| {
+        networks.insert(network, ());
+        networks.len()
+    })
+}
+
+/// Returns what is wrong with the input. `add` returns how many entries there are so far.
+fn scan(input: io::Result<impl Read>, name: &str, mut add: impl FnMut(Network) -> usize) -> Vec<String> {
+    let (mut faults, mut entries) = (Vec::new(), 0);
+    let read = input.and_then(decoded).and_then(|input| {
         each_line(input, |number, line| {
             match entry(line) {
                 Ok(None) => {}
-                Ok(Some(network)) => drop(networks.insert(network, ())),
+                Ok(Some(network)) => entries = add(network),
                 Err(fault) => faults.push(format!("{name}:{number}: {fault}")),
             }
-            let stop = if networks.len() > ENTRIES_LIMIT {
+            let stop = if entries > ENTRIES_LIMIT {
                 format!("the list has more than {ENTRIES_LIMIT} entries; join neighbours into ranges")
             } else if faults.len() >= BAD_LINES_LIMIT {
                 "too many bad lines to read on; a list has one address or range a line".to_owned()
@@ -78,12 +95,12 @@ fn add_file(path: &Path, networks: &mut Trie<()>) -> Vec<String> {
     faults
 }
 
-fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
+fn open(path: &Path) -> io::Result<File> {
     // A pipe or a device might never end.
     if !path.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    decoded(File::open(path)?)
+    File::open(path)
 }
 
 /// Visits the start of each line, ended by LF, CRLF or CR, until `visit` returns false.

@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use log::LevelFilter;
 
-pub use address_list::AddressList;
+pub use address_list::{AddressList, read_addresses};
 pub use errors::{Errors, Problem};
 pub use model::*;
 use section::{Section, read_document};

@@ -1,13 +1,13 @@
 //! The checked configuration. Every value here is valid; docs/configuration.md describes the keys.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::AddressList;
 use crate::address::Network;
-use crate::ban::{Policy, Rules};
+use crate::ban::{self, Policy, Rules};
 use crate::logging;
 use crate::text::Secret;
 
@@ -36,6 +36,22 @@ pub struct Config {
     pub database: Option<crate::store::DatabaseSettings>,
     pub notifications: crate::notify::Settings,
     pub firewall: Option<crate::firewall::Settings>,
+}
+
+impl Config {
+    /// `own_addresses` are this host's, which are never banned automatically.
+    pub fn engine_settings(&self, own_addresses: &[IpAddr]) -> ban::Settings {
+        let sharing = self.database.as_ref().filter(|database| database.share_bans);
+        let own = own_addresses.iter().copied().map(Network::host);
+        ban::Settings {
+            policy: self.ban.clone(),
+            rules: self.rules.clone(),
+            exempt: self.trusted_proxies.iter().copied().chain(own).collect(),
+            allowlist: self.allowlist.networks.clone(),
+            denylist: self.denylist.networks.clone(),
+            node: sharing.map_or("", |database| &database.node_name).into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
