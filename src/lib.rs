@@ -3,13 +3,16 @@
 //! The library exists for the binary, its tests and the fuzz targets. It is not a stable API.
 
 pub mod address;
+pub mod api;
 pub mod ban;
 pub mod cli;
 pub mod config;
+pub mod daemon;
 pub mod detect;
 pub mod firewall;
 pub mod follow;
 pub mod logging;
+pub mod metrics;
 pub mod notify;
 pub mod store;
 pub mod sys;

@@ -1,5 +1,115 @@
-//! The command line: one file per subcommand.
+//! The command line: one file per subcommand. With none, the daemon runs.
 
+mod allow;
+mod ban;
+mod check;
+mod client;
 mod error;
+mod list;
+mod notify_test;
+mod reload;
+mod replay;
+mod status;
+mod table;
+mod targets;
+mod unban;
+mod why;
 
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
 pub use error::Error;
+
+use self::client::Client;
+use crate::config::Config;
+
+const NAME: &str = "fail2ban-proxy";
+const EXAMPLES: &str = "\
+With no command, the daemon runs in the foreground. SIGHUP reloads it and SIGTERM stops it.
+
+Examples:
+  fail2ban-proxy check --config /etc/fail2ban-proxy/config.yaml
+  fail2ban-proxy why 192.0.2.7
+  fail2ban-proxy ban 198.51.100.0/24 --duration 7d --reason 'password spray'
+  fail2ban-proxy replay /var/log/mail.log
+
+Exit status: 0 success, 1 failure, 2 wrong usage.";
+
+/// Bans addresses that keep failing in mail logs, and tells proxies whom to refuse.
+#[derive(Parser)]
+#[command(name = NAME, version, after_help = EXAMPLES)]
+struct Arguments {
+    /// The configuration file [default: ./config.yaml, else /etc/fail2ban-proxy/config.yaml]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Check the configuration without starting, and report every error
+    Check(check::Args),
+    /// Run log files through detection and the ban policy, and change nothing
+    Replay(replay::Args),
+    /// Show whether logs arrive, proxies ask and state is saved
+    Status(status::Args),
+    /// List the temporary bans, the blacklist or the whitelist
+    List(list::Args),
+    /// Explain why an address is banned, or is not
+    Why(why::Args),
+    /// Ban addresses or ranges, for a time or for good
+    Ban(ban::Args),
+    /// Lift temporary and permanent bans, and clear the count
+    Unban(unban::Args),
+    /// Put addresses or ranges on the whitelist, which beats every ban
+    Allow(allow::Args),
+    /// Make the daemon reread its configuration; a bad file changes nothing
+    Reload(reload::Args),
+    /// Send a sample to each notification channel, and print the results
+    NotifyTest(notify_test::Args),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let mut out = BufWriter::new(io::stdout().lock());
+    let outcome = run(arguments.config.as_deref(), arguments.command, &mut out);
+    let flushed = out.flush().map_err(Error::Output);
+    let (message, status) = match outcome.and(flushed) {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Error::Output(error)) if error.kind() == ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Err(Error::Reported) => return ExitCode::FAILURE,
+        Err(Error::Output(error)) => (format!("cannot write the output: {error}"), 1),
+        Err(Error::Failed(message)) => (message, 1),
+        Err(Error::Usage(message)) => (message, 2),
+    };
+    let _ = writeln!(io::stderr(), "{NAME}: {}", message.trim_end().replace('\n', "\n  "));
+    ExitCode::from(status)
+}
+
+fn run(path: Option<&Path>, command: Option<Command>, out: &mut dyn Write) -> Result<(), Error> {
+    let config = || Config::load(path).map_err(|errors| errors.to_string());
+    let client = || Client::new(path);
+    let Some(command) = command else { return Ok(crate::daemon::run(path)?) };
+    match command {
+        Command::Check(args) => check::run(path, &args, out),
+        Command::Replay(args) => replay::run(&config()?, &args, out),
+        Command::Status(args) => status::run(&client()?, &args, out),
+        Command::List(args) => list::run(&client()?, &args, out),
+        Command::Why(args) => why::run(&client()?, &args, out),
+        Command::Ban(args) => ban::run(&client()?, &args, out),
+        Command::Unban(args) => unban::run(&client()?, &args, out),
+        Command::Allow(args) => allow::run(&client()?, &args, out),
+        Command::Reload(args) => reload::run(&client()?, &args, out),
+        Command::NotifyTest(args) => notify_test::run(&config()?, &args, out),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), NAME, &mut script);
+            Ok(out.write_all(&script)?)
+        }
+    }
+}

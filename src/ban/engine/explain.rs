@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{Engine, Ruling, Verdict};
 use crate::address::Network;
 use crate::ban::evidence::Findings;
-use crate::ban::record::{Ban, ListEntry, Login, Origin};
+use crate::ban::record::{Ban, Cause, ListEntry, Login, Origin};
 use crate::time::{Span, Timestamp};
 
 /// What decides an address's verdict.
@@ -25,6 +25,22 @@ pub enum Standing {
     Clear,
 }
 
+impl Standing {
+    /// Its name, and the entry or ban behind it.
+    pub fn label(&self) -> (&'static str, Option<Network>) {
+        match self {
+            Self::Allowlist(network) => ("allowlist", Some(*network)),
+            Self::Whitelist(entry) => ("whitelist", Some(entry.network)),
+            Self::Denylist(network) => ("denylist", Some(*network)),
+            Self::Blacklist(entry) => ("blacklist", Some(entry.network)),
+            Self::Banned(ban) => ("banned", Some(ban.network)),
+            Self::Spared(ban) => ("spared", Some(ban.network)),
+            Self::Exempt => ("exempt", None),
+            Self::Clear => ("clear", None),
+        }
+    }
+}
+
 /// A count against its threshold.
 #[derive(Clone, Copy, Serialize)]
 pub struct Gauge {
@@ -36,6 +52,8 @@ pub struct Gauge {
 pub struct Explanation {
     pub verdict: Verdict,
     pub standing: Standing,
+    /// Of the ban in force, if that is recent.
+    pub cause: Option<Cause>,
     /// The network by which the address is counted.
     pub network: Network,
     pub failures: Gauge,
@@ -87,7 +105,8 @@ impl Engine {
         let ruling = self.ruling(&target, now);
         Explanation {
             verdict: self.verdict_of(ruling),
-            standing: self.standing(ruling, &target, now),
+            standing: self.standing(&target, now),
+            cause: self.cause_of(ruling),
             network,
             failures: gauge(policy.terms.max_attempts, policy.terms.time_window),
             slow: policy.slow.map(|slow| gauge(slow.max_attempts, slow.time_window)),
@@ -108,8 +127,14 @@ impl Engine {
         }
     }
 
-    fn standing(&self, ruling: Ruling<'_>, target: &Network, now: Timestamp) -> Standing {
-        match ruling {
+    fn cause_of(&self, ruling: Ruling<'_>) -> Option<Cause> {
+        let Ruling::Banned(banned, record) = ruling else { return None };
+        let found = self.causes.iter().find(|(network, until, _)| (*network, *until) == (banned, record.expires_at));
+        found.map(|(_, _, cause)| cause.clone())
+    }
+
+    pub fn standing(&self, target: &Network, now: Timestamp) -> Standing {
+        match self.ruling(target, now) {
             Ruling::Allowlist(network) => Standing::Allowlist(network),
             Ruling::Whitelist(entry) => Standing::Whitelist(entry.clone()),
             Ruling::Denylist(network) => Standing::Denylist(network),

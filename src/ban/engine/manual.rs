@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Engine, Ruling};
+use super::Engine;
 use crate::address::Network;
 use crate::ban::record::{Ban, List, ListEntry, Origin};
+use crate::ban::trie::Trie;
 use crate::ban::window::Window;
 use crate::time::Timestamp;
 
@@ -83,16 +84,7 @@ impl Engine {
         self.list_mut(list).remove(network).is_some()
     }
 
-    /// The allow-list entry that covers all of `target`.
-    pub fn allowed_by(&self, target: &Network, now: Timestamp) -> Option<Network> {
-        match self.ruling(target, now) {
-            Ruling::Allowlist(network) => Some(network),
-            Ruling::Whitelist(entry) => Some(entry.network),
-            _ => None,
-        }
-    }
-
-    fn list_mut(&mut self, list: List) -> &mut crate::ban::Trie<ListEntry> {
+    fn list_mut(&mut self, list: List) -> &mut Trie<ListEntry> {
         match list {
             List::Whitelist => &mut self.whitelist,
             List::Blacklist => &mut self.blacklist,

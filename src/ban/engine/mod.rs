@@ -9,6 +9,7 @@ mod requests;
 mod tests;
 mod upkeep;
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,6 +29,8 @@ use super::tracked::Tracked;
 use super::trie::Trie;
 use crate::address::{Network, any_contains};
 use crate::time::Timestamp;
+
+const CAUSES_KEPT: usize = 512;
 
 /// What the configuration says; replaced whole on a reload.
 #[derive(Clone, Debug, Default)]
@@ -102,6 +105,8 @@ pub struct Engine {
     logins: Tracked<Accounts>,
     requests: Tracked<requests::Requests>,
     evidence: Evidence,
+    /// For bans that the store lacks: the newest, and those of a dry run.
+    causes: VecDeque<(Network, Timestamp, Cause)>,
     events: Vec<Event>,
     cleanup: upkeep::Progress,
 }
@@ -228,6 +233,8 @@ impl Engine {
         }
         let rehearsal = self.settings.policy.dry_run;
         self.put(&ban, rehearsal, now);
+        self.causes.truncate(CAUSES_KEPT - 1);
+        self.causes.push_front((ban.network, ban.expires_at, cause.clone()));
         self.events.push(Event::Banned { ban, cause, rehearsal });
     }
 

@@ -1,0 +1,126 @@
+//! The routes that change something. Each acts at once, and answers once the change is on disk.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::audit::Deed;
+use super::command::{Command, Edit, Edited};
+use super::reply::{Problem, Reply};
+use super::request::{Fields, Request};
+use super::routes::Context;
+use crate::address::Network;
+use crate::ban::List;
+use crate::store::Receipt;
+use crate::time::Span;
+
+/// Networks in one command to the loop.
+const SLICE: usize = 200;
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(4);
+const REASON_LIMIT: usize = 1000;
+const NAME_LIMIT: usize = 255;
+const FIELDS: [&str; 6] = ["ip_address", "ip_addresses", "reason", "created_by", "duration", "permanent"];
+
+pub fn ban(request: &Request, context: &Context) -> Result<Reply, Problem> {
+    let fields = request.fields(&FIELDS)?;
+    let edit =
+        if fields.flag("permanent")? { Edit::Enlist(List::Blacklist) } else { Edit::Ban(fields.duration("duration")?) };
+    apply(edit, &fields, request, context)
+}
+
+pub fn edit(edit: Edit, request: &Request, context: &Context) -> Result<Reply, Problem> {
+    apply(edit, &request.fields(&FIELDS[..4])?, request, context)
+}
+
+pub fn purge(request: &Request, context: &Context) -> Result<Reply, Problem> {
+    let by = request.actor();
+    let (purged_count, receipt) = context.control.ask(|reply| Command::Purge { by: by.into(), reply })?;
+    let message = format!("{purged_count} temporary bans purged");
+    let deed = Deed { action: "purge", created_by: by, reason: "" };
+    context.audit.record(request, &deed, [("all temporary bans".into(), message.clone())]);
+    saved(receipt)?;
+    Reply::success(json!({"message": message, "purged_count": purged_count}))
+}
+
+pub fn reload(request: &Request, context: &Context) -> Result<Reply, Problem> {
+    let outcome = context.control.ask(Command::Reload)?;
+    let message = if outcome.is_ok() { "configuration reloaded" } else { "the running configuration is kept" };
+    let deed = Deed { action: "reload", created_by: request.actor(), reason: "" };
+    context.audit.record(request, &deed, [("configuration".into(), message.into())]);
+    match outcome {
+        Ok(warnings) => Reply::success(json!({"message": message, "warnings": warnings})),
+        Err(error) => Err(Problem::new(400, format!("{message}:\n{error}"))),
+    }
+}
+
+fn apply(edit: Edit, fields: &Fields, request: &Request, context: &Context) -> Result<Reply, Problem> {
+    let networks = fields.networks()?;
+    let reason = fields.text("reason", REASON_LIMIT)?.unwrap_or_default();
+    let by = fields.text("created_by", NAME_LIMIT)?.unwrap_or_else(|| request.actor().into());
+    let (mut done, mut receipts, mut removed_so_far) = (Vec::new(), Vec::new(), 0);
+    while done.len() < networks.len() {
+        let networks: Vec<Network> = networks.iter().skip(done.len()).take(SLICE).copied().collect();
+        let command = |reply| Command::Edit { edit, networks, reason: reason.clone(), by: by.clone(), reply };
+        let (edited, receipt) = context.control.ask(command)?;
+        receipts.push(receipt);
+        for mut edited in edited {
+            edited.removed += std::mem::take(&mut removed_so_far);
+            if edited.unfinished { removed_so_far = edited.removed } else { done.push(edited) }
+        }
+    }
+    let deed = Deed { action: action(edit), created_by: &by, reason: &reason };
+    context.audit.record(request, &deed, done.iter().map(|edited| (edited.network.to_string(), message(edit, edited))));
+    receipts.into_iter().try_for_each(saved)?;
+    let result = |edited: &Edited| {
+        let mut result = json!({"message": message(edit, edited), "ip_address": edited.network});
+        if let Some(ban) = &edited.ban {
+            result["expires_at"] = json!(ban.expires_at);
+        }
+        if let Some((network, _)) = edited.overruled_by {
+            result["covered_by"] = json!(network);
+        }
+        result
+    };
+    match done.as_slice() {
+        [only] => Reply::success(result(only)),
+        all => Reply::success(json!({
+            "message": format!("{} addresses done", all.len()),
+            "count": all.len(),
+            "results": all.iter().map(result).collect::<Vec<_>>(),
+        })),
+    }
+}
+
+fn saved(receipt: Receipt) -> Result<(), Problem> {
+    receipt.wait(COMMIT_TIMEOUT).map_err(|error| {
+        Problem::new(503, format!("the change is in force but not yet saved, so a restart would lose it: {error}"))
+    })
+}
+
+fn action(edit: Edit) -> &'static str {
+    match edit {
+        Edit::Ban(_) => "ban",
+        Edit::Unban => "unban",
+        Edit::Enlist(List::Blacklist) => "blacklist_add",
+        Edit::Enlist(List::Whitelist) => "whitelist_add",
+        Edit::Unlist(List::Blacklist) => "blacklist_remove",
+        Edit::Unlist(List::Whitelist) => "whitelist_remove",
+    }
+}
+
+fn message(edit: Edit, edited: &Edited) -> String {
+    let outcome = match (edit, edited.removed) {
+        (Edit::Ban(_), _) => {
+            format!("banned for {}", Span(edited.ban.as_ref().map_or(Duration::ZERO, |ban| ban.duration)))
+        }
+        (Edit::Enlist(List::Blacklist), _) => "permanently banned (blacklisted)".into(),
+        (Edit::Enlist(List::Whitelist), _) => "added to the whitelist".into(),
+        (Edit::Unban, 0) => "had no ban of its own".into(),
+        (Edit::Unban, 1) => "unbanned".into(),
+        (Edit::Unban, bans) => format!("unbanned ({bans} bans lifted)"),
+        (Edit::Unlist(list), 0) => format!("was not on the {}", list.name()),
+        (Edit::Unlist(list), _) => format!("removed from the {}", list.name()),
+    };
+    let exception = edited.overruled_by.map(|(network, what)| format!(", but is still covered by {network} ({what})"));
+    format!("IP {} {outcome}{}", edited.network, exception.unwrap_or_default())
+}

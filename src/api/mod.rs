@@ -1,0 +1,28 @@
+//! The REST API, metrics and status page, served by tiny_http on the control socket.
+//!
+//! Handlers run on threads of their own and reach the loop only by [`Command`]. The loop checks
+//! requests from the network against the [`Guard`] and passes them to the same socket.
+
+mod audit;
+mod changes;
+mod command;
+mod guard;
+mod listing;
+mod reply;
+mod request;
+mod routes;
+mod server;
+mod socket;
+mod status;
+mod ui;
+mod why;
+
+pub use command::{Command, Control, Edit, Edited, Page};
+pub use guard::{Guard, Refusal};
+pub use request::{MAX_BODY, PEER_HEADER, USER_HEADER, percent_encode};
+pub use routes::is_api_path;
+pub use server::serve;
+pub use socket::ControlSocket;
+pub use status::{
+    FrontEndStatus, ListenerStatus, ReloadStatus, Security, SenderStatus, SourceStatus, Status, Warnings,
+};

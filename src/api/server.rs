@@ -1,0 +1,68 @@
+//! Runs tiny_http on the control socket, with a thread for each request.
+
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::audit::Audit;
+use super::command::Control;
+use super::reply::{self, Problem, Reply};
+use super::request::Request;
+use super::routes::{self, Context};
+use crate::wire::http1::Manner;
+use crate::{event, store, sys};
+
+const MAX_HANDLERS: usize = 64;
+const HANDLER_STACK: usize = 512 << 10;
+/// tiny_http allocates as much as an unread body claims to hold, which for this much could abort us.
+const ABSURD_BODY: usize = 64 << 20;
+
+pub fn serve(listener: UnixListener, state_dir: &Path, control: Control, history: store::Reader) -> io::Result<()> {
+    let context = Arc::new(Context { control, history, audit: Audit::new(state_dir) });
+    let accept = move || {
+        // Inherited by tiny_http's threads and the handlers: a big listing yields to verdicts.
+        sys::lower_thread_priority();
+        loop {
+            // tiny_http stops accepting for good at its first error, such as a lack of descriptors.
+            if let Err(error) = accept_until_error(&listener, &context) {
+                event!(Warn, "control_socket_failed", error = error);
+            }
+            thread::sleep(Duration::from_millis(250));
+        }
+    };
+    thread::Builder::new().name("api".into()).spawn(accept).map(drop)
+}
+
+fn accept_until_error(listener: &UnixListener, context: &Arc<Context>) -> io::Result<()> {
+    let server = tiny_http::Server::from_listener(listener.try_clone()?, None).map_err(io::Error::other)?;
+    // Dropping the server would remove the socket's file.
+    let server = std::mem::ManuallyDrop::new(server);
+    loop {
+        let request = server.recv()?;
+        if request.body_length().is_some_and(|length| length > ABSURD_BODY) {
+            std::mem::forget(request.upgrade("none", tiny_http::Response::empty(413)));
+        } else if Arc::strong_count(context) > MAX_HANDLERS {
+            answer(request, Err(Problem::new(503, "too many requests at once; try again")));
+        } else {
+            let context = context.clone();
+            let handler = thread::Builder::new().name("api".into()).stack_size(HANDLER_STACK);
+            // If no thread can be had, dropping the request answers 500.
+            drop(handler.spawn(move || handle(request, &context)));
+        }
+    }
+}
+
+fn handle(mut request: tiny_http::Request, context: &Context) {
+    let reply = Request::read(&mut request).and_then(|request| routes::dispatch(&request, context));
+    answer(request, reply);
+}
+
+fn answer(request: tiny_http::Request, reply: Result<Reply, Problem>) {
+    let http10 = *request.http_version() == tiny_http::HTTPVersion(1, 0);
+    let manner = Manner { keep_alive: false, http10, head_only: *request.method() == tiny_http::Method::Head };
+    // A client that has left needs no answer.
+    let _ = reply::write(&mut request.into_writer(), reply, manner);
+}

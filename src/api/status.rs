@@ -1,0 +1,97 @@
+//! The body of `GET /api/status`: whether each part is working, and when it last did.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::ban::Stats;
+use crate::metrics::Seen;
+use crate::time::Timestamp;
+use crate::{firewall, notify, store};
+
+#[derive(Serialize)]
+pub struct Status {
+    pub version: &'static str,
+    pub pid: u32,
+    pub now: Timestamp,
+    pub uptime_seconds: u64,
+    /// Empty unless bans are shared.
+    pub node: Arc<str>,
+    pub config_path: Option<PathBuf>,
+    pub dry_run: bool,
+    pub stats: Stats,
+    pub listeners: Vec<ListenerStatus>,
+    pub sources: Vec<SourceStatus>,
+    pub senders: Vec<SenderStatus>,
+    pub front_ends: Vec<FrontEndStatus>,
+    pub warnings: Warnings,
+    pub last_reload: Option<ReloadStatus>,
+    pub security: Security,
+    pub store: store::Status,
+    pub notifications: Vec<notify::ChannelStats>,
+    pub firewall: Option<firewall::Stats>,
+}
+
+#[derive(Serialize)]
+pub struct ListenerStatus {
+    pub name: &'static str,
+    pub address: String,
+    pub connections: usize,
+}
+
+#[derive(Serialize)]
+pub struct SourceStatus {
+    /// `udp`, `tcp`, `socket`, `journal` or `file`.
+    pub kind: &'static str,
+    /// The address or path.
+    pub name: String,
+    pub lines: u64,
+    pub last_line_at: Option<Timestamp>,
+    pub problem: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct SenderStatus {
+    pub address: IpAddr,
+    pub lines: u64,
+    pub last_line_at: Option<Timestamp>,
+}
+
+#[derive(Serialize)]
+pub struct FrontEndStatus {
+    pub service: &'static str,
+    pub enabled: bool,
+    pub requests: u64,
+    pub denied: u64,
+    pub unreadable_addresses: u64,
+    pub last_request_at: Option<Timestamp>,
+}
+
+/// Signs that the set-up around the daemon is wrong.
+#[derive(Serialize)]
+pub struct Warnings {
+    pub exempt_failures: Seen,
+    pub unenforced_failures: Seen,
+    pub stale_passwords: Seen,
+    pub backend_outages: Seen,
+    pub bans_refused: Seen,
+    pub dropped_lines: u64,
+}
+
+#[derive(Clone, Serialize)]
+pub struct ReloadStatus {
+    pub at: Timestamp,
+    pub error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct Security {
+    pub enabled: bool,
+    pub allowed_ips_count: usize,
+    pub basic_auth_enabled: bool,
+    pub rate_limiting_enabled: bool,
+    pub active_clients: usize,
+    pub rate_limit: u32,
+}

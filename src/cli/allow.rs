@@ -1,0 +1,22 @@
+//! `allow`: edits the whitelist.
+
+use std::io::Write;
+
+use serde_json::json;
+
+use super::Error;
+use super::client::Client;
+use super::targets::Targets;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Take them off the whitelist instead
+    #[arg(long)]
+    remove: bool,
+}
+
+pub fn run(client: &Client, args: &Args, out: &mut dyn Write) -> Result<(), Error> {
+    args.targets.send(client, if args.remove { "DELETE" } else { "POST" }, "/api/whitelist", json!({}), out)
+}

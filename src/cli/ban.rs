@@ -1,0 +1,29 @@
+//! `ban`: bans exactly the addresses and ranges given.
+
+use std::io::Write;
+
+use serde_json::json;
+
+use super::Error;
+use super::client::Client;
+use super::targets::Targets;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// How long, such as 90s, 1h30m or 7d [default: ban.initial_ban_time]
+    #[arg(short, long, conflicts_with = "permanent", value_parser = checked_duration)]
+    duration: Option<String>,
+    /// Put them on the blacklist, until they are unbanned
+    #[arg(short, long)]
+    permanent: bool,
+}
+
+fn checked_duration(text: &str) -> Result<String, String> {
+    crate::time::parse_duration(text).map(|_| text.into())
+}
+
+pub fn run(client: &Client, args: &Args, out: &mut dyn Write) -> Result<(), Error> {
+    args.targets.send(client, "POST", "/api/ban", json!({"duration": args.duration, "permanent": args.permanent}), out)
+}

@@ -1,0 +1,157 @@
+//! Each front end's question, put to the engine: finds the client's address, asks, and counts.
+
+use std::net::IpAddr;
+
+use super::core::Core;
+use super::intake::WARNING_INTERVAL;
+use crate::address::{Network, any_contains, client_of_chain, parse_hop};
+use crate::ban::{Target, Verdict};
+use crate::detect::PolicyReport;
+use crate::event;
+use crate::metrics::Service;
+use crate::wire::http1::Request;
+use crate::wire::{dovecot, grpc, spop};
+
+/// The length to which HAProxy is told to cut a path.
+const SPOE_PATH_LIMIT: usize = 2048;
+const URI_HEADERS: [&str; 2] = ["X-Forwarded-Uri", "X-Original-URI"];
+
+impl Core {
+    /// The verdict on a connection or a login, which `rules` does not count.
+    pub fn judge_client(&mut self, service: Service, ip: Option<IpAddr>) -> Verdict {
+        let verdict = ip.map_or(Verdict::Allow, |ip| self.engine.verdict(ip, self.clock.now));
+        self.note(service, ip, verdict)
+    }
+
+    fn judge_request(&mut self, service: Service, ip: Option<IpAddr>, targets: &[Target<'_>]) -> Verdict {
+        let verdict = self.engine.request(ip, targets, self.clock.now);
+        self.publish_events();
+        self.note(service, ip, verdict)
+    }
+
+    fn note(&mut self, service: Service, ip: Option<IpAddr>, verdict: Verdict) -> Verdict {
+        self.metrics.verdict(service, verdict, self.clock.now);
+        match ip {
+            Some(ip) => {
+                event!(Debug, "verdict", service = service.name(), ip = ip, allowed = verdict == Verdict::Allow)
+            }
+            None => {
+                self.metrics.front_end_mut(service).unreadable_addresses += 1;
+                if self.throttles.unreadable_address.allows(self.clock.now, WARNING_INTERVAL) {
+                    let fix = "the client was let in; have the proxy send its address, as the files in contrib do";
+                    event!(Warn, "unreadable_client_address", service = service.name(), fix = fix);
+                }
+            }
+        }
+        verdict
+    }
+
+    /// True if the client is to be refused.
+    pub fn judge_spop(&mut self, message: spop::Message<'_>) -> bool {
+        let target = message.path.map(|path| {
+            let mut target = Target::new(path).with_query(message.query);
+            target.cut = path.len() >= SPOE_PATH_LIMIT;
+            target
+        });
+        if let (Some(status), Some(ip)) = (message.status, message.ip) {
+            let now = self.clock.now;
+            self.engine.response(ip, status, target, now, now);
+            self.publish_events();
+            return self.engine.verdict(ip, now) != Verdict::Allow;
+        }
+        let verdict = match target {
+            Some(target) => self.judge_request(Service::Haproxy, message.ip, &[target]),
+            None => self.judge_client(Service::Haproxy, message.ip),
+        };
+        verdict != Verdict::Allow
+    }
+
+    pub fn judge_grpc(&mut self, check: grpc::Check<'_>) -> grpc::Answer {
+        let Some(http) = check.http else {
+            return grpc::Answer { ip: check.source, denial: self.judge_client(Service::Envoy, check.source).denial() };
+        };
+        let trusted = &self.config.trusted_proxies;
+        let ip = check.source.and_then(|source| match any_contains(trusted, source) {
+            true => {
+                forwarded_client(http.forwarded_for.into_iter(), [http.external_address, http.real_ip], source, trusted)
+            }
+            false => Some(source),
+        });
+        let mut target = Target::new(http.path);
+        target.cut = http.path_is_cut;
+        grpc::Answer { ip, denial: self.judge_request(Service::Envoy, ip, &[target]).denial() }
+    }
+
+    /// The client and the verdict for `/auth`. `is_request` is false for a plain connection.
+    pub fn judge_auth(&mut self, request: &Request<'_>, peer: IpAddr, is_request: bool) -> (Option<IpAddr>, Verdict) {
+        let ip = self.client_of(request, peer);
+        if !is_request {
+            return (ip, self.judge_client(Service::Nginx, ip));
+        }
+        let mut targets = Vec::new();
+        if self.config.rules.is_some() {
+            let pinned = self.config.nginx.uri_header.as_deref();
+            let names = if pinned.is_some() { pinned.as_slice() } else { &URI_HEADERS };
+            // Of several headers with one name, the proxy's is the first or the last.
+            let outermost = |name: &&str| [request.headers(name).next(), request.header(name)];
+            let mut values: Vec<_> = names.iter().flat_map(outermost).flatten().collect();
+            values.dedup();
+            targets.extend(values.into_iter().map(Target::new));
+        }
+        (ip, self.judge_request(Service::Nginx, ip, &targets))
+    }
+
+    fn client_of(&self, request: &Request<'_>, peer: IpAddr) -> Option<IpAddr> {
+        let trusted = &self.config.trusted_proxies;
+        if let Some(pinned) = &self.config.nginx.client_ip_header {
+            request.header(pinned)?;
+            return forwarded_client(request.headers(pinned), [None, None], peer, trusted);
+        }
+        let real_ip = request.header("X-Real-IP");
+        let client = forwarded_client(
+            request.headers("X-Forwarded-For"),
+            [real_ip, request.header("X-Original-IP")],
+            peer,
+            trusted,
+        );
+        // A proxy that sets only X-Real-IP passes on the client's own X-Forwarded-For.
+        let is_banned = |ip: &IpAddr| Some(*ip) != client && self.engine.verdict(*ip, self.clock.now) != Verdict::Allow;
+        real_ip.and_then(parse_hop).filter(is_banned).or(client)
+    }
+
+    /// Counts a failed login, or notes a good one, that Dovecot reports.
+    pub fn dovecot_report(&mut self, report: &dovecot::Request, peer: IpAddr) {
+        let (Some(ip), Some(success), true) = (report.remote, report.success, self.config.dovecot.count_failures)
+        else {
+            return;
+        };
+        if !any_contains(&self.config.dovecot.allowed_senders, peer) {
+            if self.throttles.dovecot_report.allows(self.clock.now, WARNING_INTERVAL) {
+                event!(Warn, "dovecot_report_ignored", sender = peer, fix = "add it to dovecot.allowed_senders");
+            }
+            return;
+        }
+        let dovecot::Request { login, pwhash, session_id, protocol, fail_type, policy_reject, .. } = report;
+        let report =
+            PolicyReport { ip, login, pwhash, session_id, protocol, success, policy_reject: *policy_reject, fail_type };
+        self.detect(|detector, now, sink| detector.policy_report(&report, now, sink));
+    }
+}
+
+/// The last hop of `chains` that is not a trusted proxy, else the first of `singles` that is
+/// there, else the farthest trusted proxy. `None` if the one that decides is unreadable.
+fn forwarded_client<'a>(
+    chains: impl DoubleEndedIterator<Item = &'a [u8]>,
+    singles: [Option<&[u8]>; 2],
+    peer: IpAddr,
+    trusted: &[Network],
+) -> Option<IpAddr> {
+    let mut farthest = peer;
+    for chain in chains.rev().filter(|chain| !chain.is_empty()) {
+        farthest = client_of_chain(chain, trusted)?;
+        if !any_contains(trusted, farthest) {
+            return Some(farthest);
+        }
+    }
+    singles.into_iter().flatten().find(|value| !value.is_empty()).map_or(Some(farthest), parse_hop)
+}

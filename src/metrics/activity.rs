@@ -1,0 +1,164 @@
+//! The last 24 hours, hour by hour, in bounded space: what the status page charts.
+
+use std::borrow::Borrow;
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
+
+use serde::Serialize;
+
+use crate::address::Network;
+use crate::detect::Failure;
+use crate::text::printable;
+use crate::time::Timestamp;
+
+const HOURS: i64 = 24;
+/// Names that compete for a place within one hour.
+const CANDIDATES: usize = 128;
+const SHOWN: usize = 10;
+const ACCOUNT_BYTES: usize = 80;
+
+/// Counts of the most frequent names (Misra-Gries): exact while there are few, else too low.
+struct Frequent<K>(HashMap<K, u64>);
+
+impl<K> Default for Frequent<K> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<K: Hash + Eq> Frequent<K> {
+    fn add<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(&mut self, name: &Q, count: u64)
+    where
+        K: Borrow<Q>,
+    {
+        if let Some(total) = self.0.get_mut(name) {
+            *total += count;
+            return;
+        }
+        if self.0.len() >= CANDIDATES {
+            // Taking the median off everyone frees half the places at once.
+            let mut totals: Vec<_> = self.0.values().copied().collect();
+            let median = *totals.select_nth_unstable(CANDIDATES / 2).1;
+            self.0.retain(|_, total| {
+                *total = total.saturating_sub(median);
+                *total > 0
+            });
+        }
+        self.0.insert(name.to_owned(), count);
+    }
+}
+
+#[derive(Default)]
+struct Hour {
+    number: i64,
+    failures: u64,
+    bans: u64,
+    patterns: Frequent<String>,
+    networks: Frequent<Network>,
+    accounts: Frequent<Vec<u8>>,
+}
+
+#[derive(Default)]
+pub struct Activity {
+    hours: VecDeque<Hour>,
+}
+
+#[derive(Serialize)]
+pub struct Summary {
+    hours: Vec<HourTotals>,
+    top_patterns: Vec<Ranked>,
+    top_networks: Vec<Ranked>,
+    top_accounts: Vec<Ranked>,
+}
+
+#[derive(Serialize)]
+struct HourTotals {
+    start: Timestamp,
+    failures: u64,
+    bans: u64,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+struct Ranked {
+    name: String,
+    count: u64,
+}
+
+fn hour_number(at: Timestamp) -> i64 {
+    at.seconds().div_euclid(3600)
+}
+
+impl Activity {
+    pub fn failure(&mut self, failure: &Failure<'_>, now: Timestamp) {
+        let (hour, count) = (self.hour(now), u64::from(failure.count));
+        hour.failures += count;
+        hour.patterns.add(failure.pattern, count);
+        hour.networks.add(&Network::new(failure.ip, if failure.ip.is_ipv6() { 48 } else { 24 }), count);
+        if !failure.account.is_empty() {
+            hour.accounts.add(failure.account.get(..ACCOUNT_BYTES).unwrap_or(failure.account), count);
+        }
+    }
+
+    pub fn ban(&mut self, now: Timestamp) {
+        self.hour(now).bans += 1;
+    }
+
+    pub fn summary(&self, now: Timestamp) -> Summary {
+        let numbers = hour_number(now) - HOURS + 1..=hour_number(now);
+        let recent = || self.hours.iter().filter(|hour| numbers.contains(&hour.number));
+        let totals = |number| {
+            let (failures, bans) =
+                recent().find(|hour| hour.number == number).map_or((0, 0), |hour| (hour.failures, hour.bans));
+            HourTotals { start: Timestamp::from_seconds(number * 3600), failures, bans }
+        };
+        Summary {
+            hours: numbers.clone().map(totals).collect(),
+            top_patterns: rank(recent().map(|hour| &hour.patterns), String::clone),
+            top_networks: rank(recent().map(|hour| &hour.networks), Network::to_string),
+            top_accounts: rank(recent().map(|hour| &hour.accounts), |name| printable(name, ACCOUNT_BYTES)),
+        }
+    }
+
+    fn hour(&mut self, now: Timestamp) -> &mut Hour {
+        let number = hour_number(now);
+        if self.hours.front().is_none_or(|hour| hour.number != number) {
+            self.hours.retain(|hour| (number - HOURS + 1..number).contains(&hour.number));
+            self.hours.push_front(Hour { number, ..Hour::default() });
+        }
+        &mut self.hours[0]
+    }
+}
+
+fn rank<'a, K: Hash + Ord + 'a>(
+    hours: impl Iterator<Item = &'a Frequent<K>>,
+    name: impl Fn(&K) -> String,
+) -> Vec<Ranked> {
+    let mut totals: HashMap<&K, u64> = HashMap::new();
+    for (key, count) in hours.flat_map(|hour| &hour.0) {
+        *totals.entry(key).or_default() += count;
+    }
+    let mut ranked: Vec<_> = totals.into_iter().collect();
+    ranked.sort_unstable_by_key(|(key, count)| (std::cmp::Reverse(*count), *key));
+    ranked.into_iter().take(SHOWN).map(|(key, count)| Ranked { name: name(key), count }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_busy_account_stands_out_of_a_flood_and_ages_out() {
+        let (mut activity, at) = (Activity::default(), Timestamp::from_seconds(1_800_000_000));
+        for n in 0..10_000 {
+            let account = if n % 10 == 0 { "admin".to_owned() } else { format!("user{n}") };
+            let (ip, account) = ([192, 0, 2, n as u8].into(), account.as_bytes());
+            activity.failure(&Failure { ip, at, pattern: "p", severity: 1, count: 1, account, line: b"" }, at);
+        }
+        let summary = activity.summary(at.shifted(23 * 3_600_000));
+        assert_eq!((summary.hours.len(), summary.hours[0].failures), (24, 10_000));
+        assert_eq!(summary.top_networks, [Ranked { name: "192.0.2.0/24".into(), count: 10_000 }]);
+        assert_eq!(summary.top_accounts[0].name, "admin");
+        assert!(activity.hours[0].accounts.0.len() <= CANDIDATES);
+        assert!(activity.summary(at.shifted(24 * 3_600_000)).top_patterns.is_empty());
+    }
+}
