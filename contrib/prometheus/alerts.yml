@@ -1,0 +1,71 @@
+# Alert rules for fail2ban-proxy. Add this file to rule_files in prometheus.yml.
+groups:
+  - name: fail2ban-proxy
+    rules:
+      - alert: Fail2banDown
+        expr: up{job="fail2ban-proxy"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+          description: See systemctl status fail2ban-proxy.
+
+      # A source that has never spoken is left to the next rule: it may be on and simply unused.
+      - alert: Fail2banLogSourceSilent
+        expr: time() - (fail2ban_source_last_line_timestamp_seconds > 0) > 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had no line from {{ $labels.source }} for an hour"
+          description: Failures there go unseen. Run fail2ban-proxy doctor.
+
+      - alert: Fail2banNoLogLines
+        expr: max without (source) (fail2ban_source_last_line_timestamp_seconds) == 0 and fail2ban_uptime_seconds > 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had no log line since it started"
+          description: Nobody can be banned. Run fail2ban-proxy doctor.
+
+      - alert: Fail2banBansNotEnforced
+        expr: increase(fail2ban_unenforced_failures_total[15m]) > 3
+        labels: {severity: critical}
+        annotations:
+          summary: "Addresses banned on {{ $labels.instance }} keep failing to log in"
+          description: Some service neither asks for verdicts nor stands behind the firewall.
+
+      - alert: Fail2banFirewallFailing
+        expr: fail2ban_firewall_healthy == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The nftables table on {{ $labels.instance }} is out of date"
+          description: fail2ban-proxy status shows the error.
+
+      - alert: Fail2banDatabaseDown
+        expr: fail2ban_database_connections_active == 0 and fail2ban_database_enabled == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its database"
+          description: Verdicts go on, but no change arrives and no ban is shared.
+
+      - alert: Fail2banStateNotSaved
+        expr: fail2ban_state_healthy == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its state file"
+          description: A restart would lose the latest bans. Check the disk.
+
+      - alert: Fail2banLinesDropped
+        expr: increase(fail2ban_lines_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops lines from {{ $labels.source }} ({{ $labels.reason }})"
+          description: For kernel, send over TCP; for sender, see syslog.allowed_senders.
+
+      - alert: Fail2banAuthBackendOutage
+        expr: increase(fail2ban_backend_outages_total[5m]) > 2
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.service }} cannot check passwords, says {{ $labels.instance }}"
+          description: Users cannot log in. Nobody is banned for these failures.

@@ -1,0 +1,164 @@
+"""The status page in headless Chromium."""
+
+import contextlib
+import ipaddress
+
+import pytest
+from harness import dovecot_failure, wait_for
+from harness.process import program
+from selenium import webdriver
+from selenium.common.exceptions import StaleElementReferenceException
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.by import By
+
+MARKUP = "<img/src=x/onerror=document.title=1><b>x</b>"
+
+
+class Page:
+    def __init__(self, browser, daemon, login="", fragment=""):
+        self.browser = browser
+        browser.get(f"http://{login}127.0.0.1:{daemon.port('nginx')}/ui{fragment}")
+
+    def all(self, selector):
+        return self.browser.find_elements(By.CSS_SELECTOR, selector)
+
+    def one(self, selector):
+        def visible():
+            with contextlib.suppress(StaleElementReferenceException):
+                return next((each for each in self.all(selector) if each.is_displayed()), None)
+
+        return wait_for(visible, selector)
+
+    def shows(self, selector, text):
+        script = "return document.querySelector(arguments[0]).innerText"
+        wait_for(lambda: text in self.browser.execute_script(script, selector), f"{text!r}")
+
+    def press(self, *keys):
+        ActionChains(self.browser).send_keys(*keys).perform()
+
+    def tab_to(self, name):
+        for _ in range(60):
+            if self.browser.switch_to.active_element.accessible_name == name:
+                return
+            self.press(Keys.TAB)
+        raise AssertionError(f"the keyboard cannot reach {name}")
+
+
+def start_browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    for argument in (
+        "--headless=new",
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--window-size=1280,1400",
+    ):
+        options.add_argument(argument)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    return webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver")))
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    with start_browser() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(chromium):
+    """Fails the test on any script error or breach of the content security policy."""
+    yield chromium
+    chromium.get("about:blank")
+    assert [entry for entry in chromium.get_log("browser") if entry["source"] != "network"] == []
+
+
+def fail_until_banned(daemon, ip, user="alice"):
+    daemon.syslog(dovecot_failure(ip, user) for _ in range(5))
+    daemon.wait_for_ban(ip)
+
+
+def test_a_ban_is_found_explained_and_lifted_within_the_default_rate_limit(browser, make_daemon):
+    daemon = make_daemon({"api": None})
+    fail_until_banned(daemon, "192.0.2.66", MARKUP)
+    fail_until_banned(daemon, "198.51.100.1")
+    page = Page(browser, daemon)
+    page.shows("#state", "Working")
+    page.shows("#top-accounts", MARKUP)
+    page.shows("#failures", "10")
+
+    page.one("#search").send_keys("192.0.2.")
+    page.shows("#position", "1–1 of 1")
+    page.one("#rows .link").click()
+    for text in ("5 failures within 10m", "dovecot_auth_failure", f"user=<{MARKUP}>"):
+        page.shows("#explanation", text)
+    assert (page.all("img, b"), browser.title) == ([], "fail2ban-proxy")
+
+    page.one("#reason").send_keys("a colleague")
+    page.one("#unban").click()
+    page.shows("#verdict", "Allowed")
+    page.shows("#explanation", "a colleague")
+    page.shows("#no-rows", "Nothing here matches")
+    assert (daemon.auth("192.0.2.66"), daemon.auth("198.51.100.1")) == (200, 403)
+
+
+def test_the_keyboard_alone_bans_allows_and_undoes_it(browser, daemon):
+    page = Page(browser, daemon)
+    page.shows("#notices", "No log line has arrived")
+    page.tab_to("Address or range to look up")
+    page.press("203.0.113.0/24", Keys.ENTER)
+    page.shows("#verdict", "Allowed")
+    for name, verdict, status in (("Ban", "Refused", 403), ("Always allow", "Allowed", 200)):
+        page.tab_to(name)
+        page.press(Keys.ENTER)
+        page.shows("#verdict", verdict)
+        wait_for(lambda: browser.switch_to.active_element.text == "Close", "the change to end")
+        assert daemon.auth("203.0.113.9") == status
+    page.press(Keys.ESCAPE)
+    page.tab_to("Allowed")
+    page.press(Keys.ENTER)
+    page.shows("#rows", "Remove")
+    page.tab_to("Remove 203.0.113.0/24")
+    page.press(Keys.ENTER)
+    page.shows("#toast", "removed from the whitelist")
+
+
+def test_a_long_list_is_paged_and_fits_a_phone(browser, daemon):
+    first = ipaddress.ip_address("2001:db8:aaaa:bbbb:cccc:dddd:eeee:1000")
+    addresses = [str(first + offset) for offset in range(12_000)]
+    assert daemon.cli("ban", "-", stdin="\n".join(addresses)).returncode == 0
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        page = Page(browser, daemon)
+        page.shows("#position", "1–15 of 12,000")
+        page.one("#next").click()
+        page.shows("#position", "16–30 of 12,000")
+        assert len(page.all("#rows tr")) == 15
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+        page.one("#search").send_keys(addresses[-1])
+        page.shows("#position", "1–1 of 1")
+        page.one("#rows td:last-child button").click()
+        page.shows("#banned", "11,999")
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_it_is_guarded_and_says_when_things_go_wrong(browser, make_daemon):
+    daemon = make_daemon({"api": {"basic_auth": {"enabled": True, "users": {"ann": "secret"}}}})
+    assert [daemon.api(path).status for path in ("/ui", "/ui/app.js")] == [401, 401]
+    page = Page(browser, daemon, login="ann:secret@", fragment="#192.0.2.300")
+    page.shows("#outcome", "is not an address")
+    page.press(Keys.ESCAPE)
+    page.shows("#no-rows", "Nobody is banned")
+
+    daemon.stop()
+    page.one("#tabs button").click()
+    page.shows("#toast", "does not answer")
+
+    daemon.configure({"api": {"rate_limiting": {"enabled": True, "requests_per_minute": 1}}})
+    daemon.start()
+    daemon.api("/api/status")
+    page.one("#tabs button").click()
+    page.shows("#toast", "rate limit is used up")
