@@ -272,6 +272,11 @@ impl Detector {
         let Some(found) = self.settings.patterns.find(entry.text(&mut self.text), &mut self.candidates) else {
             return false;
         };
+        // A loose pattern would let any sender of mail name a victim.
+        let is_postfix = Author::of(entry).is_some_and(|author| author.service == Builtin::Postfix);
+        if is_postfix && self.settings.builtins.has(Builtin::Postfix) && postfix::quotes_failure(entry.message) {
+            return false;
+        }
         let own_date = || access::parse(entry.message, &[]).map_or(Stamp::Absent, |access| access.stamp);
         let stamp = if entry.stamp == Stamp::Absent { own_date() } else { entry.stamp };
         let failure = Failure {

@@ -112,7 +112,13 @@ impl Requests {
                     // It may as well be a login line that was cut where it looks like an access line.
                     None if imitates => begin(
                         self,
-                        Some(&Login { result: LoginResult::Neither, chain: None, account: &[], cut: true }),
+                        Some(&Login {
+                            result: LoginResult::Neither,
+                            chain: None,
+                            account: &[],
+                            cut: true,
+                            has_tail: false,
+                        }),
                         out,
                     ),
                     None => self.bystander(sender),
@@ -120,9 +126,11 @@ impl Requests {
             }
             Event::Tail => {
                 if let Some(episode) = self.unanswered(sender) {
-                    (episode.forged, episode.inside_name) = (true, false);
+                    // An expired session's cookie is logged as a name of several lines, and forges nothing.
+                    episode.forged |= !std::mem::take(&mut episode.inside_name);
+                    return Fate::SetAside;
                 }
-                self.bystander(sender)
+                Fate::Ordinary
             }
             Event::Other => self.bystander(sender),
         }
@@ -133,7 +141,11 @@ impl Requests {
     }
 
     fn bystander(&mut self, sender: u64) -> Fate {
-        if self.unanswered(sender).is_some_and(|episode| episode.forged) { Fate::SetAside } else { Fate::Ordinary }
+        if self.unanswered(sender).is_some_and(|episode| episode.forged || episode.inside_name) {
+            Fate::SetAside
+        } else {
+            Fate::Ordinary
+        }
     }
 
     /// `login` is `None` for a fault.
@@ -167,7 +179,7 @@ impl Requests {
             deadline,
             first: request,
             overlapping: Vec::new(),
-            forged: cut,
+            forged: false,
             inside_name: cut,
         });
         fate
@@ -224,11 +236,8 @@ impl Episode {
         line: &Line<'_>,
         out: &mut Reporter<'_, '_>,
     ) -> Fate {
-        if let Some(login) = login {
-            self.inside_name = login.cut;
-            self.forged |= login.cut;
-        }
-        self.forged |= self.overlapping.len() == MOST_OVERLAPPING;
+        self.forged |= self.inside_name || self.overlapping.len() == MOST_OVERLAPPING;
+        self.inside_name = login.map_or(self.inside_name, |login| !login.has_tail);
         let mut requests = std::iter::once(&mut self.first).chain(&mut self.overlapping);
         if let Some(faulted) =
             requests.find(|known| known.pid == request.pid && known.result.is_none() && !known.answered)
@@ -249,7 +258,7 @@ impl Episode {
     /// A first request that was never answered forged nothing: the log merely lacks its access line.
     fn end(mut self, out: &mut Reporter<'_, '_>) {
         let is_sound = !self.first.answered || self.overlapping.iter().all(|request| request.answered);
-        if is_sound && !self.forged {
+        if is_sound && !self.forged && !self.inside_name {
             self.overlapping.iter_mut().for_each(|request| request.release(out));
         }
     }

@@ -20,7 +20,7 @@ static GREYLISTING: Rule = Rule::new("postfix_greylisting", 1, Builtin::PostfixG
 static DNS: Rule = Rule::new("postfix_dns", 1, Builtin::PostfixDns);
 
 /// Daemons that never talk to a client. The list is of these, as senders cut tags short.
-const INNER_DAEMONS: &[&str] = &["/qmgr", "/cleanup", "/smtp", "/lmtp", "/local", "/virtual", "/pipe", "/pickup"];
+const INNER_DAEMONS: &[&str] = &["/qmgr", "/cleanup", "/lmtp", "/local", "/virtual", "/pipe", "/pickup"];
 /// The reasons of Dovecot's SASL and of Cyrus's that are no fault of the client.
 const SASL_OUTAGES: &[&str] = &[
     "Connection lost to authentication server",
@@ -136,4 +136,13 @@ fn is_reason(text: &[u8], reason: &Finder<'_>) -> bool {
     let Some((before, after)) = text.cut(reason) else { return false };
     let is_planted = after.has(reason) && after.has(needle!(" address rejected: "));
     !before.has(needle!("; from=<")) && !is_planted
+}
+
+/// Whether the words of a failure stand in an address, a Message-ID or a command that `text` quotes.
+pub fn quotes_failure(text: &[u8]) -> bool {
+    let openers = [needle!("=<"), needle!("message-id="), needle!(" command: "), needle!("sasl_username=")];
+    let quoted = openers.into_iter().filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
+    quoted.max_by_key(|quoted| quoted.len()).is_some_and(|quoted| {
+        quoted.has(needle!("authentication failed")) || quoted.has(needle!("Relay access denied"))
+    })
 }

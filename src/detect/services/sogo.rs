@@ -34,6 +34,8 @@ pub struct Login<'a> {
     pub account: &'a [u8],
     /// The line stops inside the user name, so the client writes the lines that follow.
     pub cut: bool,
+    /// It ends as some login line does, so it may be the end of an earlier one.
+    pub has_tail: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -72,7 +74,7 @@ pub fn parse(text: &[u8]) -> Event<'_> {
         _ => match (answer(text), login) {
             (Some((chain, status)), login) => Event::Answer { chain, status, imitates: login.is_some() },
             (None, Some(login)) => Event::Login(login),
-            _ if text.ends_with(b"'!") || web_name(text).is_some() => Event::Tail,
+            _ if has_tail(text) => Event::Tail,
             _ if is_fault(text) => Event::Fault,
             _ => Event::Other,
         },
@@ -100,7 +102,13 @@ fn login(text: &[u8]) -> Option<Login<'_>> {
     let result =
         if wrong.is_some() && class == b"SOGoDAVAuthenticator" { LoginResult::Wrong } else { LoginResult::Neither };
     let name = rest.before("'!");
-    Some(Login { result, chain: None, account: name.unwrap_or(rest), cut: name.is_none() })
+    Some(Login {
+        result,
+        chain: None,
+        account: name.unwrap_or(rest),
+        cut: name.is_none(),
+        has_tail: name.is_some() || has_tail(rest),
+    })
 }
 
 fn web_login(text: &[u8], result: LoginResult) -> Option<Login<'_>> {
@@ -115,7 +123,17 @@ fn web_login(text: &[u8], result: LoginResult) -> Option<Login<'_>> {
     };
     let is_ambiguous = separator.find_iter(rest).any(ends_like_chain);
     let name = web_name(rest);
-    Some(Login { result, chain: (!is_ambiguous).then_some(chain), account: name.unwrap_or(rest), cut: name.is_none() })
+    Some(Login {
+        result,
+        chain: (!is_ambiguous).then_some(chain),
+        account: name.unwrap_or(rest),
+        cut: name.is_none(),
+        has_tail: name.is_some() || has_tail(rest),
+    })
+}
+
+fn has_tail(text: &[u8]) -> bool {
+    text.ends_with(b"'!") || web_name(text).is_some()
 }
 
 /// What precedes the closing words of a web login's line, if `text` ends with them.

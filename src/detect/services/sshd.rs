@@ -8,6 +8,8 @@ use crate::detect::settings::Builtin;
 static AUTH_FAILURE: Rule = Rule::new("sshd_auth_failure", 4, Builtin::Sshd);
 
 const FAREWELLS: &[&str] = &["Connection closed by ", "Connection reset by ", "Disconnected from ", "Disconnecting "];
+const PAM_REFUSALS: &[&str] =
+    &["Authentication failure for ", "User not known to the underlying authentication module for "];
 const DUPLICATES: &[&str] = &[
     "pam_unix(sshd:auth): ",
     "error: maximum authentication attempts exceeded",
@@ -40,10 +42,8 @@ fn event<'a>(session: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
     } else if let Some(rest) = text.after("User ") {
         let parts = rest.cut(needle!(" not allowed because "))?.0.cut(needle!(" from "))?;
         guess(Witness::Lookup, Some(parts))
-    } else if let Some(rest) = text.after("error: PAM: ") {
-        let rest = rest.after("Authentication failure for ");
-        let rest =
-            rest.or_else(|| text.after("error: PAM: User not known to the underlying authentication module for "))?;
+    } else if let Some(rest) = text.skip("error: ").after("PAM: ") {
+        let rest = PAM_REFUSALS.iter().find_map(|refusal| rest.after(refusal))?;
         guess(Witness::Helper, by_last_from(rest.skip("illegal user ")))
     } else if let Some(rest) = text.after("Accepted ") {
         attempt(rest.word().1.after("for ")?.cut(needle!(" from "))?).map(Finding::Login)
