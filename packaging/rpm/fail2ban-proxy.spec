@@ -35,6 +35,7 @@ fi
 %preun
 if [ "$1" -eq 0 ]; then
     systemctl --no-reload disable --now %{name}.service >/dev/null 2>&1 || :
+    nft delete table inet fail2ban_proxy 2>/dev/null || :
 fi
 
 %postun
