@@ -74,6 +74,7 @@ class Process:
         cwd: Path | None = None,
     ) -> None:
         self.log_path = log_path
+        self.stop_signal = signal.SIGTERM
         with log_path.open("ab") as log:
             self.popen = subprocess.Popen(
                 command,
@@ -110,9 +111,9 @@ class Process:
 
         wait_for(ready_and_running, f"{self.log_path.stem} to be ready", timeout)
 
-    def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+    def stop(self, how: signal.Signals | None = None) -> int:
         """Ends the process, if it still runs, and returns its exit status."""
-        self.popen.send_signal(how)
+        self.popen.send_signal(how or self.stop_signal)
         try:
             return self.popen.wait(20)
         except subprocess.TimeoutExpired:

@@ -1,5 +1,6 @@
 """The five real proxies, started from the files in contrib/."""
 
+import signal
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,8 @@ class Proxy:
         self.smtp_port = files.ports[25]
         home = {"XDG_CONFIG_HOME": str(directory), "XDG_DATA_HOME": str(directory)}
         self.process = Process(self._command(files), directory / f"{name}.log", home)
+        if name == "traefik":
+            self.process.stop_signal = signal.SIGKILL  # It lingers for seconds otherwise.
         self.process.wait_until(self._is_ready)
 
     def _command(self, files: Contrib) -> list[str | Path]:
