@@ -97,6 +97,11 @@ impl Session {
         self.phase != Phase::Serving || self.has_partial_frame || self.block.is_some() || self.streams.count() > 0
     }
 
+    /// About how much memory the peer's unfinished requests take.
+    pub fn buffered(&self) -> usize {
+        self.streams.memory() + self.block.as_ref().map_or(0, |block| block.bytes.capacity())
+    }
+
     fn greet(&mut self, out: &mut Vec<u8>) {
         if self.phase != Phase::New {
             return;

@@ -99,6 +99,10 @@ impl Streams {
         self.open.len()
     }
 
+    pub fn memory(&self) -> usize {
+        self.held + self.open.capacity() * size_of::<Stream>()
+    }
+
     pub fn is_window_shut(&self) -> bool {
         self.window == 0
     }

@@ -2,7 +2,7 @@
 
 use super::super::check::{CheckReader, MAX_HEADER_VALUE, MAX_PATH};
 use super::super::proto::ext_authz::HeaderValueOption;
-use super::super::streams::{MAX_REQUEST, MAX_STREAMS};
+use super::super::streams::{MAX_HELD, MAX_REQUEST, MAX_STREAMS};
 use super::*;
 use crate::wire::testing::mutate;
 
@@ -58,6 +58,7 @@ fn unfinished_calls_beyond_the_memory_limit_are_judged_at_once() {
     let mut client = Client::after(&frame(WINDOW_UPDATE, 0, 0, &[1, 0, 0, 0]));
     client.send(&ids().flat_map(|id| [open(id), frame(DATA, 0, id, &body)]).collect::<Vec<_>>().concat());
     assert!(client.grpc_status(1).is_none() && client.is_denied(2047));
+    assert!((MAX_HELD / 2..MAX_HELD * 5 / 4).contains(&client.session.buffered()));
     client.send(&ids().flat_map(|id| frame(DATA, END_STREAM, id, &[])).collect::<Vec<_>>());
     assert!(ids().step_by(50).all(|id| client.is_denied(id)) && !client.session.is_mid_request());
 }
