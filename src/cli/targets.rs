@@ -1,7 +1,7 @@
 //! The addresses that `ban`, `unban` and `allow` act on, and sending them in batches.
 
 use std::fs::File;
-use std::io::{self, BufRead, Read, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::Error;
 use super::client::{Client, items, text};
 use crate::address::Network;
-use crate::config;
+use crate::config::read_addresses;
 
 /// Keeps a request well under the API's limit on bodies.
 const BATCH: usize = 10_000;
@@ -28,18 +28,6 @@ pub struct Targets {
     /// Print the results as JSON
     #[arg(long)]
     pub json: bool,
-}
-
-fn read_addresses(input: impl Read, name: &str) -> Result<Vec<Network>, String> {
-    let mut networks = Vec::new();
-    for (number, line) in config::encoding::decoded(input).map_err(|e| e.to_string())?.lines().enumerate() {
-        let line = line.map_err(|e| e.to_string())?;
-        let line = line.split(['#', ';']).next().unwrap_or_default().trim();
-        if !line.is_empty() {
-            networks.push(line.parse().map_err(|error| format!("{name}:{}: {error}", number + 1))?);
-        }
-    }
-    Ok(networks)
 }
 
 impl Targets {

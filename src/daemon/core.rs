@@ -15,7 +15,7 @@ use crate::firewall::Firewall;
 use crate::metrics::Metrics;
 use crate::notify::Notifier;
 use crate::store::{self, Overrides, Store, Update};
-use crate::{address::Network, event, logging};
+use crate::{event, logging};
 
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
@@ -133,24 +133,7 @@ impl Core {
 }
 
 fn engine_settings(config: &Config, overrides: Option<&Overrides>, own_addresses: &[IpAddr]) -> ban::Settings {
-    let mut settings = ban::Settings {
-        policy: config.ban.clone(),
-        rules: config.rules.clone(),
-        exempt: config
-            .trusted_proxies
-            .iter()
-            .copied()
-            .chain(own_addresses.iter().copied().map(Network::host))
-            .collect(),
-        allowlist: config.allowlist.networks.clone(),
-        denylist: config.denylist.networks.clone(),
-        node: config
-            .database
-            .as_ref()
-            .filter(|database| database.share_bans)
-            .map_or("", |database| &database.node_name)
-            .into(),
-    };
+    let mut settings = config.engine_settings(own_addresses);
     settings.policy.terms = overrides.and_then(|overrides| overrides.terms).unwrap_or(settings.policy.terms);
     settings
 }

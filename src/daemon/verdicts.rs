@@ -55,7 +55,7 @@ impl Core {
         });
         if let (Some(status), Some(ip)) = (message.status, message.ip) {
             let now = self.clock.now;
-            self.engine.response(ip, status, target, now, now);
+            self.engine.reported_response(ip, status, target, now);
             self.publish_events();
             return self.engine.verdict(ip, now) != Verdict::Allow;
         }

@@ -77,6 +77,8 @@ fn lines(out: &mut Exposition, Readings { metrics, status, kernel_drops, pattern
     out.sample(&[("source", "udp"), ("reason", "kernel")], kernel_drops);
     out.gauge("source_last_line_timestamp_seconds", "When a line last arrived; 0 if never.")
         .by("source", sources().map(|(source, intake)| (source, seconds(intake.lines.last_at))));
+    out.gauge("sources_unreadable", "Log files, or the journal, that cannot be read now.")
+        .value(status.sources.iter().filter(|source| source.problem.is_some()).count());
     out.counter("pattern_matches_total", "Lines that a detector or pattern took for a failure.");
     for (pattern, (severity, count)) in &metrics.matches {
         out.sample(&[("pattern", pattern), ("severity", &severity.to_string())], count);

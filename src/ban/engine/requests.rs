@@ -23,6 +23,8 @@ pub struct Requests {
     /// Our own refusals whose access-log lines have not arrived.
     refusals: u32,
     refused_at: Timestamp,
+    /// When a proxy last reported a response itself, which makes its access log a duplicate.
+    reported_at: Option<Timestamp>,
 }
 
 impl Requests {
@@ -46,6 +48,7 @@ impl Tally for Requests {
 
     fn shift(&mut self, millis: i64) {
         (self.started, self.refused_at) = (self.started.shifted(millis), self.refused_at.shifted(millis));
+        self.reported_at = self.reported_at.map(|at| at.shifted(millis));
     }
 }
 
@@ -88,8 +91,15 @@ impl Engine {
         verdict
     }
 
-    /// Counts a response that a backend gave at `at`.
-    pub fn response(&mut self, ip: IpAddr, status: u16, target: Option<Target<'_>>, at: Timestamp, now: Timestamp) {
+    /// Counts a backend's response that the proxy reports as it passes.
+    pub fn reported_response(&mut self, ip: IpAddr, status: u16, target: Option<Target<'_>>, now: Timestamp) {
+        self.response(ip, status, target, now, now);
+        if let Some(requests) = self.requests.get_mut(&self.network_of(ip)) {
+            requests.reported_at = Some(now);
+        }
+    }
+
+    fn response(&mut self, ip: IpAddr, status: u16, target: Option<Target<'_>>, at: Timestamp, now: Timestamp) {
         let Some(rules) = self.settings.rules.clone().filter(|rules| rules.counts_status(status)) else { return };
         let clear = matches!(self.ruling(&Network::host(ip), now), Ruling::Clear);
         if clear && !self.is_exempt(ip) && rules.judge_url(target.as_slice()).is_none() {
@@ -102,6 +112,7 @@ impl Engine {
         let network = self.network_of(ip);
         match self.requests.get_mut(&network) {
             Some(requests) if status == 403 && requests.pending_refusals(now) > 0 => requests.refusals -= 1,
+            Some(Requests { reported_at: Some(at), .. }) if now.since(*at) < LOG_DELAY => {}
             _ => self.response(ip, status, Some(Target::new(target)), at, now),
         }
     }

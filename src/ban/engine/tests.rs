@@ -349,3 +349,14 @@ fn only_listed_statuses_count_and_never_our_own_refusals() {
     bench.logged(A, 404, "/", 1);
     assert!(bench.denied(A));
 }
+
+#[test]
+fn a_response_that_is_both_reported_and_logged_counts_once() {
+    let mut bench = with_rules(&[404..=404]);
+    for _ in 0..4 {
+        assert!(!bench.denied(A));
+        bench.engine.reported_response(A.parse().unwrap(), 404, None, bench.now);
+        bench.logged(A, 404, "/", 1);
+    }
+    assert!(bench.denied(A));
+}
