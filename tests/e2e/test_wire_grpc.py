@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
+from harness import wait_for
 from wire_frames import CHECK, check_request, field, is_denial
 
 BANNED, HONEST = "127.0.0.66", "127.0.0.7"
@@ -109,5 +110,5 @@ def test_envoy_keeps_its_connection_after_checks_time_out(daemon, make_proxy):
         assert statuses(envoy, BANNED, 50) == {200}
     finally:
         daemon.process.popen.send_signal(signal.SIGCONT)
-    assert envoy.get("/", BANNED).status == 403
-    assert "too many frames" not in daemon.log
+    wait_for(lambda: envoy.get("/", BANNED).status == 403, "Envoy to refuse again")
+    assert "protocol_error" not in daemon.log

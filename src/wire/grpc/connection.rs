@@ -66,7 +66,7 @@ pub struct Session {
     early_data: Option<usize>,
     credit_spent: usize,
     has_partial_frame: bool,
-    /// One side has sent GOAWAY.
+    /// We have sent GOAWAY, or the peer has without an error.
     is_draining: bool,
 }
 
@@ -179,8 +179,9 @@ impl Session {
                 Ok(())
             }
             (GOAWAY, 0) => {
-                self.is_draining = true;
-                if frame.payload.len() < 8 { Err(WRONG_SIZE) } else { Ok(()) }
+                // After an error, known or not, closing is up to the peer.
+                self.is_draining |= frame.payload.get(4..8).ok_or(WRONG_SIZE)? == [0; 4];
+                Ok(())
             }
             (WINDOW_UPDATE, 0) => match u31(frame.exactly()?) {
                 0 => violation("window increment of zero"),

@@ -187,3 +187,10 @@ fn after_a_goodbye_open_streams_finish_and_new_ones_are_refused() {
     assert!(client.is_denied(1));
     assert_eq!((client.reset_code(3), client.closing), (Some(Code::RefusedStream as u8), Some(Closing::Normal)));
 }
+
+#[test]
+fn only_an_orderly_goaway_makes_us_close() {
+    for (code, closing) in [(0, Some(Closing::Normal)), (0xff, None)] {
+        assert_eq!(Client::after(&frame(GOAWAY, 0, 0, &[0, 0, 0, 0, 0, 0, 0, code])).closing, closing);
+    }
+}
