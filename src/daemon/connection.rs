@@ -215,12 +215,8 @@ impl Connection {
     }
 
     pub fn buffered(&self) -> usize {
-        let held = match (&self.phase, &self.protocol) {
-            (Phase::Queued(request), _) => request.capacity(),
-            (_, Protocol::Http(http)) => http.buffered(),
-            _ => 0,
-        };
-        self.inbox.capacity() + self.outbox.capacity() + held
+        let queued = if let Phase::Queued(request) = &self.phase { request.capacity() } else { 0 };
+        self.inbox.capacity() + self.outbox.capacity() + self.protocol.buffered() + queued
     }
 
     pub fn is_queued(&self) -> bool {

@@ -97,7 +97,7 @@ impl Endpoint {
         matches!((self, other), (Self::Tcp(a), Self::Tcp(b)) | (Self::Udp(a), Self::Udp(b)) if a.port() == b.port())
     }
 
-    fn bind(&self) -> io::Result<Socket> {
+    pub fn bind(&self) -> io::Result<Socket> {
         let (address, kind) = match self {
             Self::Tcp(address) => (*address, Type::STREAM),
             Self::Udp(address) => (*address, Type::DGRAM),
@@ -119,7 +119,7 @@ impl Endpoint {
         socket.listen(ACCEPT_BACKLOG).map(|()| socket)
     }
 
-    fn explain(&self, role: Role, error: &io::Error) -> String {
+    pub fn explain(&self, role: Role, error: &io::Error) -> String {
         let key = role.names().1;
         let remedy = match (self, error.kind()) {
             (Self::Unix(_), _) => format!("set {key} to an unused path in a directory that this user may write"),

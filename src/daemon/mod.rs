@@ -35,7 +35,8 @@ use mio::{Events, Interest, Poll, Waker};
 
 use self::connections::Connections;
 use self::core::{Core, Wake};
-use self::listeners::{Listeners, Role};
+use self::listeners::Listeners;
+pub use self::listeners::{Endpoint, Role};
 use self::loader::Loader;
 use self::signals::Signals;
 use self::systemd::Systemd;

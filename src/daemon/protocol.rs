@@ -100,6 +100,15 @@ impl Protocol {
         }
     }
 
+    /// What the codec holds of unfinished messages.
+    pub fn buffered(&self) -> usize {
+        match self {
+            Self::Grpc(session) => session.buffered(),
+            Self::Http(http) => http.buffered(),
+            Self::Syslog(..) | Self::Spop(_) | Self::Postfix(_) => 0,
+        }
+    }
+
     /// How long the peer may take over a message that it has `begun`, or else stay silent.
     pub fn read_timeout(&self, begun: bool, config: &Config) -> Option<Duration> {
         match self {
