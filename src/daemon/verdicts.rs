@@ -115,8 +115,9 @@ impl Core {
             trusted,
         );
         // A proxy that sets only X-Real-IP passes on the client's own X-Forwarded-For.
-        let is_banned = |ip: &IpAddr| Some(*ip) != client && self.engine.verdict(*ip, self.clock.now) != Verdict::Allow;
-        real_ip.and_then(parse_hop).filter(is_banned).or(client)
+        let is_banned = |ip: &IpAddr| self.engine.verdict(*ip, self.clock.now) != Verdict::Allow;
+        let other = real_ip.and_then(parse_hop).filter(|ip| Some(*ip) != client && is_banned(ip));
+        other.filter(|_| !client.as_ref().is_some_and(is_banned)).or(client)
     }
 
     /// Counts a failed login, or notes a good one, that Dovecot reports.

@@ -75,6 +75,9 @@ def test_a_client_cannot_supply_the_uri(make_daemon):
     assert status(BANNED, "/yes", "/yes") == 200
     assert status(BANNED, "/yes", "/x") == status(BANNED, "/x", "/yes") == 403
     assert status(OTHER, "/yes", "/no") == status(OTHER, "/no", "/yes") == 403
+    daemon.ban("203.0.113.99", permanent=True)
+    borrowed = {XFF: "203.0.113.99", "X-Real-IP": BANNED, "X-Forwarded-Uri": "/yes"}
+    assert judged(daemon, borrowed) == (403, "203.0.113.99")
     daemon.reload({"nginx": {"uri_header": "X-Original-URI"}})
     assert status(OTHER, "/no", "/x") == 200
 
