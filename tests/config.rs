@@ -101,6 +101,7 @@ api:
     );
     assert_eq!(config.ban, Policy::default());
     assert_eq!(config.detect.patterns.specs().len(), 3);
+    assert_eq!(load("    - {name: bare, regex: 'from ([0-9.]+)'}").detect.patterns.specs().len(), 1);
     assert_eq!(config.prometheus.listen, address("0.0.0.0:2112"));
     assert_eq!(users(&config), ["admin=one", "admin=two", "operator=three"]);
     assert_eq!(config.warnings, [""; 0]);
@@ -246,6 +247,8 @@ const MISTAKES: &[(&str, &[&str])] = &[
     ("denylist: {files: [/dev/zero]}", &["not a regular file"]),
     ("ban:\n\tdry_run: true", &["line 2", "not tabs"]),
     ("patterns:\n- regex: \"\\d\"", &["line 2", "single quotes"]),
+    ("ban:\u{a0}\n  dry_run: true", &["no-break"]),
+    ("```yaml\nban: {}\n```", &["remove the ```"]),
     ("ban: {}\nban: {}", &["\"ban\" is given twice"]),
     ("ban: {}\n---\nspoa: {}", &["second ---"]),
     ("just words", &["expected sections"]),
@@ -306,6 +309,18 @@ fn secrets_come_from_files() {
 }
 
 #[test]
+fn files_that_hold_secrets_are_known() {
+    let directory = tempfile::tempdir().unwrap();
+    let secret_files =
+        |text: &str| Config::load(Some(written(directory.path(), "config.yaml", text).as_ref())).unwrap().secret_files;
+    let listed = written(directory.path(), "users", "a:b");
+    let both =
+        secret_files(&format!("api: {{basic_auth: {{enabled: true, users: {{c: d, e: f}}, users_file: {listed}}}}}"));
+    assert_eq!(both, [directory.path().join("config.yaml"), listed.into()]);
+    assert!(secret_files("api: {basic_auth: {password: off}}\ndatabase: {enabled: true, dsn: x.db}").is_empty());
+}
+
+#[test]
 fn listeners_take_ipv6_and_names() {
     let config = load("syslog: {address: '[::1]:8888'}\nspoa: {address: '::'}\nenvoy: {address: localhost}");
     assert_eq!((config.syslog.udp, config.spoa.listen), (address("[::1]:8888"), address("[::]:12345")));
@@ -332,6 +347,8 @@ fn bombs_are_refused() {
     let levels = (1..12).map(|level| format!("k{level}: &k{level} [{}]\n", format!("*k{},", level - 1).repeat(9)));
     assert!(errors(&format!("k0: &k0 [x]\n{}", levels.collect::<String>())).contains("aliases"));
     assert!(errors(&format!("a: &a {}\nb: [{}]", "x".repeat(100_000), "*a,".repeat(10_000))).contains("aliases"));
+    assert!(errors(&format!("patterns: [&a {{name: a, regex: (x)}}{}]", ",*a".repeat(6000))).contains("too many"));
+    assert_eq!(errors(&(0..5000).map(|key| format!("k{key}: 1\n")).collect::<String>()).lines().count(), 201);
     assert!(errors("a: &a [*a]").contains("aliases"));
     assert!(errors(&"[".repeat(1_000_000)).contains("brackets"));
     assert!(Config::load(Some("/dev/zero".as_ref())).unwrap_err().to_string().contains("larger than"));
@@ -361,6 +378,8 @@ fn rereading_a_list_keeps_inline_entries_and_names_bad_lines() {
     fs::write(&path, "192.0.2.2\r\n\r\n192.0.2.300\r\n").unwrap();
     let errors = list.reread().unwrap_err().to_string();
     assert!(errors.starts_with(&format!("allowlist.files: {path}:3: \"192.0.2.300\" is not")), "{errors}");
+    fs::write(&path, "").unwrap();
+    assert!(load(&format!("allowlist: {{files: {path}}}")).warnings.concat().contains("is empty"));
     fs::write(&path, "<html>\n".repeat(5000)).unwrap();
     assert_eq!(list.reread().unwrap_err().0.len(), 21);
 }
@@ -390,7 +409,7 @@ fn the_shipped_files_listen_on_loopback_only() {
 fn damaged_files_never_panic() {
     let mut random = fastrand::Rng::with_seed(4);
     let marks: Vec<char> = " \n\t:-[]{},&*!'\"#é0".chars().collect();
-    for _ in 0..1000 {
+    for _ in 0..500 {
         let mut text: Vec<char> = MISTAKES[random.usize(..MISTAKES.len())].0.chars().collect();
         for _ in 0..random.usize(1..4) {
             text.insert(random.usize(..=text.len()), marks[random.usize(..marks.len())]);

@@ -33,6 +33,9 @@ impl AddressList {
     pub(super) fn read(section: &Section) -> Self {
         let inline = section.list("ip", str::parse).unwrap_or_default();
         let files = section.list("files", values::path).unwrap_or_default();
+        for empty in files.iter().filter(|path| path.metadata().is_ok_and(|metadata| metadata.len() == 0)) {
+            section.warn("files", format!("{} is empty; check whatever writes it", empty.display()));
+        }
         let list = Self { files, inline, key: section.name("files"), networks: Arc::default() };
         list.reread().unwrap_or_else(|errors| {
             errors.0.iter().for_each(|problem| section.problem("files", &problem.message));

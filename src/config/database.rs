@@ -21,6 +21,9 @@ pub fn read(section: &Section) -> Option<DatabaseSettings> {
     let enabled = section.enabled(false);
     let driver = section.choice("driver", &DRIVERS).or((!section.has("driver")).then_some(Driver::Sqlite));
     let dsn = section.secret("dsn", "dsn_file");
+    if driver == Some(Driver::Sqlite) {
+        section.declassify();
+    }
     if let Some(driver) = driver.filter(|_| enabled) {
         check(section, driver, dsn.as_ref());
     }

@@ -6,6 +6,8 @@ use super::section::Section;
 use super::values;
 use crate::detect::{Builtins, PatternSet, PatternSpec};
 
+const PATTERNS_LIMIT: usize = 5000;
+
 /// A pattern, and where it stands, such as `syslog.patterns[2]`.
 pub type Placed = (String, PatternSpec);
 
@@ -45,6 +47,13 @@ pub fn patterns(section: &Section) -> Vec<Placed> {
 }
 
 pub fn compile(top: &Section, patterns: Vec<Placed>) -> Arc<PatternSet> {
+    if patterns.len() > PATTERNS_LIMIT {
+        top.problem(
+            "syslog.patterns",
+            format!("{} patterns are too many; keep {PATTERNS_LIMIT} at most", patterns.len()),
+        );
+        return Arc::default();
+    }
     let (places, specs): (Vec<_>, Vec<_>) = patterns.into_iter().unzip();
     Arc::new(PatternSet::compile(specs).unwrap_or_else(|errors| {
         for error in errors {

@@ -19,7 +19,7 @@ mod section;
 mod values;
 mod yaml;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -44,21 +44,28 @@ impl Config {
     pub fn load(path: Option<&Path>) -> Result<Self, Errors> {
         let path = locate(path);
         let document = path.as_deref().map_or(Ok(Node::Null), read_file)?;
-        Ok(Self { path, ..Self::from_document(&document, &environment())? })
+        Self::from_document(&document, &environment(), path)
     }
 
     /// As [`Config::load`], from the given text and variables.
     pub fn from_text(text: &str, variables: &[(&str, &str)]) -> Result<Self, Errors> {
         let document = parse_document(text).map_err(|fault| Problem::new("configuration", fault))?;
-        Self::from_document(&document, &ours(variables.iter().map(|&(name, value)| (name.into(), value.into()))))
+        Self::from_document(&document, &ours(variables.iter().map(|&(name, value)| (name.into(), value.into()))), None)
     }
 
-    fn from_document(document: &Node, variables: &BTreeMap<String, String>) -> Result<Self, Errors> {
+    fn from_document(
+        document: &Node,
+        variables: &BTreeMap<String, String>,
+        path: Option<PathBuf>,
+    ) -> Result<Self, Errors> {
         let (config, findings) = read_document(document, variables, read);
         if !findings.problems.is_empty() {
             return Err(Errors(findings.problems));
         }
-        Ok(Self { warnings: findings.warnings.iter().map(Problem::to_string).collect(), ..config })
+        let warnings = findings.warnings.iter().map(Problem::to_string).collect();
+        let secret_files: BTreeSet<_> =
+            findings.secrets.into_iter().filter_map(|(_, file)| file.or(path.clone())).collect();
+        Ok(Self { path, warnings, secret_files: Vec::from_iter(secret_files), ..config })
     }
 }
 
@@ -93,6 +100,10 @@ fn read_file(path: &Path) -> Result<Node, Problem> {
 fn parse_document(text: &str) -> Result<Node, String> {
     match yaml::parse(text)? {
         document @ (Node::Null | Node::Map(_)) => Ok(document),
+        // Patterns are passed around as a bare list, which `check` and `replay` can try as it is.
+        Node::List(items) if items.iter().any(|item| item.get("regex").is_some()) => {
+            Ok(Node::Map(vec![("patterns".to_owned(), Node::List(items))]))
+        }
         _ => Err("expected sections such as \"syslog:\" and \"ban:\", with their keys indented below".to_owned()),
     }
 }
@@ -117,6 +128,7 @@ fn read(top: &Section) -> Config {
     let config = Config {
         path: None,
         warnings: Vec::new(),
+        secret_files: Vec::new(),
         state_dir: read_state_dir(top),
         detect: detect::Settings {
             builtins,

@@ -17,6 +17,8 @@ pub struct Config {
     pub path: Option<PathBuf>,
     /// Things that are allowed but probably not meant.
     pub warnings: Vec<String>,
+    /// The files from which a secret in use was read, the configuration file included.
+    pub secret_files: Vec<PathBuf>,
     pub state_dir: PathBuf,
     pub trusted_proxies: Vec<Network>,
     pub log: Log,

@@ -21,6 +21,8 @@ use super::yaml::{self, Node};
 use crate::text::{Quoted, Secret};
 
 const SECRET_FILE_LIMIT: usize = 1 << 20;
+/// More than this many mean that the file is not a configuration at all.
+const PROBLEMS_LIMIT: usize = 200;
 
 /// What reading has turned up.
 #[derive(Default)]
@@ -29,6 +31,8 @@ pub(super) struct Findings {
     pub warnings: Vec<Problem>,
     /// Every key asked for; those of list items as `list[].key`.
     pub keys: Vec<String>,
+    /// The keys whose secrets are in use, each with its file; `None` is the configuration file itself.
+    pub secrets: Vec<(String, Option<PathBuf>)>,
     /// Every variable that stands for a key.
     variables: Vec<String>,
 }
@@ -190,7 +194,9 @@ impl Section<'_> {
             _ => self.checked(key, Err(format!("{} needs one value; write it in quotes", Quoted(bare_name(name))))),
         };
         match node.as_deref() {
-            Some(Node::Map(entries)) => entries.iter().filter_map(pair).collect(),
+            Some(Node::Map(entries)) => {
+                entries.iter().filter_map(pair).inspect(|_| self.note_inline_secret(key)).collect()
+            }
             Some(_) => self.checked(key, Err("expected lines of name: value below it".to_owned())).unwrap_or_default(),
             None => Vec::new(),
         }
@@ -199,6 +205,9 @@ impl Section<'_> {
     /// A secret that stands under `key`, or in the file named by `file_key`.
     pub fn secret(&self, key: &'static str, file_key: &'static str) -> Option<Secret> {
         let inline = self.text(key);
+        if inline.is_some() {
+            self.note_inline_secret(key);
+        }
         let from_variable = [key, file_key].map(|key| self.variable(key).is_some());
         if from_variable == [true, false] {
             self.path(file_key);
@@ -210,14 +219,22 @@ impl Section<'_> {
         self.file(file_key).map(|text| text.trim_end_matches(['\r', '\n']).to_owned()).or(inline).map(Secret::new)
     }
 
-    /// The text of the small file named by `key`.
+    /// The text of the small file named by `key`. It counts as a secret unless it holds certificates.
     pub fn file(&self, key: &'static str) -> Option<String> {
         let path = self.path(key).filter(|_| self.on.get())?;
         let text = match read_text(&path, SECRET_FILE_LIMIT) {
             Ok(text) if text.trim().is_empty() => Err("is empty; put the value in it".to_owned()),
             other => other.map_err(|error| unreadable(&error)),
         };
+        if text.as_ref().is_ok_and(|text| !text.contains("-----BEGIN CERTIFICATE-----")) {
+            self.findings.borrow_mut().secrets.push((self.name(key), Some(path.clone())));
+        }
         self.checked(key, text.map_err(|fault| format!("{} {fault}", path.display())))
+    }
+
+    /// Says that what this section has read as a secret is none.
+    pub fn declassify(&self) {
+        self.findings.borrow_mut().secrets.retain(|(key, _)| !key.starts_with(&self.path));
     }
 
     /// The value of `result`, or `None` with its error reported under `key`.
@@ -226,7 +243,12 @@ impl Section<'_> {
     }
 
     pub fn problem(&self, key: &str, message: impl Display) {
-        self.findings.borrow_mut().problems.push(self.finding(key, message));
+        let problems = &mut self.findings.borrow_mut().problems;
+        match problems.len() {
+            ..PROBLEMS_LIMIT => problems.push(self.finding(key, message)),
+            PROBLEMS_LIMIT => problems.push(self.finding(key, "and more from here on; mend the above first")),
+            _ => {}
+        }
     }
 
     pub fn warn(&self, key: &str, message: impl Display) {
@@ -236,6 +258,12 @@ impl Section<'_> {
     /// The full name of `key`, such as `spoa.port`.
     pub fn name(&self, key: &str) -> String {
         format!("{}{key}", self.path).trim_end_matches('.').to_owned()
+    }
+
+    fn note_inline_secret(&self, key: &str) {
+        if self.on.get() && self.variable(key).is_none() {
+            self.findings.borrow_mut().secrets.push((self.name(key), None));
+        }
     }
 
     fn finding(&self, key: &str, message: impl Display) -> Problem {
@@ -276,7 +304,7 @@ impl Section<'_> {
         let asked = self.asked.borrow();
         match self.node {
             Node::Map(entries) => {
-                let unknown = entries.iter().filter(|(key, _)| !asked.contains(&key.as_str()));
+                let unknown = entries.iter().filter(|(key, _)| !asked.contains(&key.as_str())).take(PROBLEMS_LIMIT + 1);
                 unknown.for_each(|(key, _)| self.problem(bare_name(key), self.unknown_key(key, &asked)));
             }
             node if is_blank(node) || *node == Node::List(Vec::new()) => {}

@@ -58,7 +58,8 @@ fn open_brackets(text: &str) -> usize {
 fn explain(error: &serde_yaml::Error, text: &str) -> String {
     let message = error.to_string();
     let line = error.location().map_or(0, |place| place.line());
-    let has_tab = text.lines().nth(line.saturating_sub(1)).is_some_and(|line| line.contains('\t'));
+    // The parser often stumbles one line after the cause.
+    let nearby = |mark: &str| text.lines().take(line).skip(line.saturating_sub(2)).any(|line| line.contains(mark));
     let says = |words| message.contains(words);
     let fix = if says("; ") {
         return message;
@@ -72,7 +73,11 @@ fn explain(error: &serde_yaml::Error, text: &str) -> String {
         "use fewer aliases and less nesting"
     } else if says("control characters") {
         "save it as plain text"
-    } else if has_tab {
+    } else if nearby("\u{a0}") {
+        "replace the no-break spaces there with plain ones"
+    } else if text.lines().any(|line| line.starts_with("```")) {
+        "remove the ``` lines around it"
+    } else if nearby("\t") {
         "indent with spaces, not tabs"
     } else {
         "check the indentation and quotes there"

@@ -32,8 +32,8 @@ def test_the_working_directory_is_searched_and_a_missing_file_is_an_error(scratc
 def test_variables_outrank_the_file(make_daemon):
     variables = {"FAIL2BAN_BAN_MAX_ATTEMPTS": "1", "FAIL2BAN_DENYLIST_IP": "10.0.0.0/8,192.0.2.9"}
     daemon = make_daemon({"ban": {"max_attempts": 50}}, env=variables)
-    daemon.syslog(dovecot_failure("192.0.2.1"))
-    daemon.wait_for_ban("192.0.2.1")
+    daemon.syslog(dovecot_failure("203.0.113.1"))
+    daemon.wait_for_ban("203.0.113.1")
     assert [daemon.auth(ip) for ip in ("10.1.2.3", "192.0.2.9", "192.0.2.10")] == [403, 403, 200]
 
 

@@ -19,8 +19,8 @@ DASHBOARD = json.loads((ROOT / "contrib/grafana/dashboard.json").read_text())
 def busy_daemon(make_daemon):
     # The firewall's metrics exist only while it is on; `false` keeps it from touching the host.
     daemon = make_daemon({"firewall": {"enabled": True, "command": "/bin/false"}})
-    daemon.syslog(dovecot_failure("192.0.2.1") for _ in range(5))
-    daemon.wait_for_ban("192.0.2.1")
+    daemon.syslog(dovecot_failure("203.0.113.1") for _ in range(5))
+    daemon.wait_for_ban("203.0.113.1")
     return daemon
 
 
@@ -48,7 +48,7 @@ def test_every_panel_has_data_in_prometheus(busy_daemon, scratch):
     prometheus.wait_until(lambda: port_is_open(port) and request(port, "/-/ready").status == 200)
 
     def results(expression):
-        busy_daemon.auth("192.0.2.1")
+        busy_daemon.auth("203.0.113.1")
         query = re.sub(r"\$__\w+", "1m", expression).replace("$instance", ".*")
         reply = request(port, "/api/v1/query?" + urlencode({"query": query}))
         assert reply.status == 200, reply.text

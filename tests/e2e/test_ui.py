@@ -83,8 +83,11 @@ def test_a_ban_is_found_explained_and_lifted_within_the_default_rate_limit(brows
     daemon = make_daemon({"api": None})
     fail_until_banned(daemon, "192.0.2.66", MARKUP)
     fail_until_banned(daemon, "198.51.100.1")
+    daemon.syslog("<22>mx2 cron: idle", source="127.0.0.2")
+    wait_for(lambda: daemon.metric("fail2ban_lines_received_total") == 11, "the last line")
     page = Page(browser, daemon)
     page.shows("#state", "Working")
+    page.shows("#sources", "127.0.0.2 · 1 line")
     page.shows("#top-accounts", MARKUP)
     page.shows("#failures", "10")
 

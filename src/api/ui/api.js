@@ -48,6 +48,7 @@ async function change(action, fields, report) {
     say(report, error.message, 'notice', 'bad');
   }
   // Even a change that could not be saved is in force.
-  await refresh({ changed: true });
+  if (byId('address').open) await loadAddress();
   changing = false;
+  refresh({ changed: true });
 }

@@ -1,7 +1,15 @@
 // Is it working? The headline, the notices, and each log source and enforcer, from /api/status.
 
 const RECENT_SECONDS = 3600;
-const SOURCE_NAMES = { udp: 'Syslog, UDP', tcp: 'Syslog, TCP', socket: 'Syslog socket', journal: 'Journal', file: 'File' };
+const SENDERS_SHOWN = 6;
+const SOURCE_NAMES = {
+  udp: 'Syslog, UDP',
+  tcp: 'Syslog, TCP',
+  socket: 'Syslog socket',
+  sender: 'Syslog sender',
+  journal: 'Journal',
+  file: 'File',
+};
 const SERVICE_NAMES = {
   haproxy: 'HAProxy',
   envoy: 'Envoy',
@@ -51,6 +59,16 @@ function sourcePart({ kind, name, lines, last_line_at: last, problem }) {
   return part(isRecent(last) ? 'good' : 'idle', SOURCE_NAMES[kind], detail, last ? when(last) : 'nothing yet');
 }
 
+function sourceParts({ sources, senders, warnings: { dropped_lines: dropped } }) {
+  // One listener may serve many hosts, of which one can fall silent; the quietest come first.
+  const hosts = senders.length > 1 ? [...senders].sort((a, b) => Date.parse(a.last_line_at) - Date.parse(b.last_line_at)) : [];
+  return [
+    sources.length ? sources.map(sourcePart) : part('idle', 'None is configured'),
+    hosts.slice(0, SENDERS_SHOWN).map((host) => sourcePart({ ...host, kind: 'sender', name: host.address })),
+    dropped > 0 && part('warn', 'Dropped', `${counted(dropped, 'line')} since the start`),
+  ];
+}
+
 function enforcerParts({ front_ends: frontEnds, firewall }) {
   const asked = frontEnds.filter((each) => each.last_request_at).map((each) => {
     const detail = `${number(each.requests)} asked · ${number(each.denied)} refused`;
@@ -73,6 +91,6 @@ function showHealth(status) {
   say('banned', number(status.stats.currently_banned));
   say('refused', number(sum(status.front_ends, 'denied')));
   fill('notices', found.map(([each, text]) => element(`li.notice.${each}`, text)));
-  fill('sources', status.sources.length ? status.sources.map(sourcePart) : [part('idle', 'None is configured')]);
+  fill('sources', sourceParts(status));
   fill('enforcers', enforcerParts(status));
 }

@@ -4,6 +4,7 @@ const PAGE = 15;
 /** Sorting reads the whole list, and reaches no deeper than this. A longer list is shown as it is kept. */
 const MOST_SORTED = 10000;
 const TYPING_PAUSE_MS = 500;
+const AIMING_MS = 5000;
 
 const entryCells = (entry) => [entry.reason, entry.created_by, when(entry.created_at)];
 const LISTS = [
@@ -27,7 +28,7 @@ const LISTS = [
     key: 'blacklist',
     path: '/api/blacklist',
     size: 'blacklist',
-    columns: ['Reason', 'By', 'Since'],
+    columns: ['Reason', 'By', 'Added'],
     cells: entryCells,
     undo: ['unban', 'Unban'],
     empty: 'Nobody is banned for good. The denylist of the configuration is not listed here.',
@@ -37,16 +38,19 @@ const LISTS = [
     key: 'whitelist',
     path: '/api/whitelist',
     size: 'whitelist',
-    columns: ['Reason', 'By', 'Since'],
+    columns: ['Reason', 'By', 'Added'],
     cells: entryCells,
     undo: ['disallow', 'Remove'],
     empty: 'Nobody has been allowed by hand. The allowlist of the configuration is not listed here.',
   },
 ];
 
-const view = { list: LISTS[0], search: '', offset: 0, total: 0, sizes: {}, request: 0 };
+const view = { list: LISTS[0], search: '', offset: 0, total: 0, sizes: {}, request: 0, pointedAt: 0 };
 
 const isLong = () => view.sizes[view.list.size] > MOST_SORTED;
+
+/** Rows must not move under a pointer that aims at one, and searching a long list reads all of it. */
+const listMayRefresh = () => Date.now() - view.pointedAt > AIMING_MS && !(view.search && isLong());
 
 function showTabs(sizes = view.sizes) {
   view.sizes = sizes;
@@ -64,7 +68,10 @@ function listRow(row) {
   // The second click of a double click may land on the next address, which has moved up.
   const undo = ({ detail: clicks }) => clicks < 2 && change(action, { ip_address: address }, 'toast');
   const contents = [addressLink(address), ...cells(row), button('button', verb, `${verb} ${address}`, undo)];
-  return element('tr', contents.map((content) => element('td', content)));
+  const made = element('tr', contents.map((content) => element('td', content)));
+  // A phone shows no headings, so the style sheet puts this one before the time.
+  made.cells[3].dataset.column = view.list.columns[2];
+  return made;
 }
 
 async function loadList() {
@@ -102,6 +109,7 @@ function startLists() {
     clearTimeout(typing);
     typing = setTimeout(() => changeView({ search: target.value.trim(), offset: 0 }), TYPING_PAUSE_MS);
   };
+  byId('rows').onpointermove = () => (view.pointedAt = Date.now());
   byId('previous').onclick = () => view.offset > 0 && changeView({ offset: view.offset - PAGE });
   byId('next').onclick = () => view.offset + PAGE < view.total && changeView({ offset: view.offset + PAGE });
   showTabs();

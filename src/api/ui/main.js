@@ -13,15 +13,13 @@ async function refresh({ changed = false } = {}) {
   clearTimeout(nextRefresh);
   lastRefresh = Date.now();
   try {
-    if (changed && byId('address').open) await loadAddress();
     const status = await call('/api/status');
     clockSkew = Date.parse(status.now) - Date.now();
     const limit = status.security.rate_limit || Infinity;
     pause = Math.max(SHORTEST_PAUSE_MS, (60000 * CALLS_PER_REFRESH) / (limit * SHARE_OF_LIMIT));
     showHealth(status);
     showTabs(status.stats);
-    // Searching a long list reads all of it, so that is done only when asked for.
-    const listing = (changed || !(view.search && isLong())) && loadList();
+    const listing = (changed || listMayRefresh()) && loadList();
     await Promise.all([listing, !changed && call('/api/summary').then(showActivity)]);
     say('trouble', '');
   } catch (error) {
