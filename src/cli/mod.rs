@@ -4,6 +4,7 @@ mod allow;
 mod ban;
 mod check;
 mod client;
+mod doctor;
 mod error;
 mod list;
 mod notify_test;
@@ -68,6 +69,8 @@ enum Command {
     Allow(allow::Args),
     /// Make the daemon reread its configuration; a bad file changes nothing
     Reload(reload::Args),
+    /// Check the installation, and say how to mend what is wrong
+    Doctor(doctor::Args),
     /// Send a sample to each notification channel, and print the results
     NotifyTest(notify_test::Args),
     /// Print a completion script for a shell
@@ -105,6 +108,7 @@ fn run(path: Option<&Path>, command: Option<Command>, out: &mut dyn Write) -> Re
         Command::Unban(args) => unban::run(&client()?, &args, out),
         Command::Allow(args) => allow::run(&client()?, &args, out),
         Command::Reload(args) => reload::run(&client()?, &args, out),
+        Command::Doctor(args) => doctor::run(path, &args, out),
         Command::NotifyTest(args) => notify_test::run(&config()?, &args, out),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -1,0 +1,111 @@
+//! Whether log lines arrive, and whether they can lead to a ban.
+
+use serde_json::Value;
+
+use super::report::{About, Level, Report, Topic, counted};
+use super::status::{A_LONG_TIME, Status, number};
+use crate::cli::client::{items, text};
+use crate::config::Config;
+
+const SENDER_FIX: &str = "have the log daemon forward to it, as in contrib/rsyslog, and check syslog.allowed_senders";
+
+pub fn check(status: &Status, report: &mut Report) {
+    let (mut topic, sources) = (report.about(Topic::Logs), items(&status["sources"]));
+    if sources.is_empty() {
+        topic.warning("no log is read; set syslog.journal, syslog.files or syslog.enabled");
+    }
+    let any_spoke = sources.iter().any(|source| number(&source["lines"]) > 0);
+    for source in sources {
+        check_source(status, source, any_spoke, &mut topic);
+    }
+    for sender in items(&status["senders"]) {
+        let name = format!("sender {}", text(&sender["address"]));
+        report_last_line(status, &name, sender, "check its log daemon, unless the host is retired", &mut topic);
+    }
+    check_signs(status, &mut topic);
+}
+
+pub fn check_detection(config: &Config, report: &mut Report) {
+    let has_patterns = !config.detect.patterns.specs().is_empty() || config.database.is_some();
+    if config.detect.builtins.names().next().is_none() && !has_patterns && !config.detect.access_logs {
+        report.about(Topic::Logs).warning("no line can count as a failure; turn on syslog.builtin, or add patterns");
+    }
+}
+
+fn check_source(status: &Status, source: &Value, any_spoke: bool, topic: &mut About<'_>) {
+    let (kind, place) = (text(&source["kind"]), text(&source["name"]));
+    let (name, fix, is_socket) = match kind.as_str() {
+        "journal" => ("the journal".into(), "check that the mail servers log there", false),
+        "file" => (place, "check that the service still writes this file", false),
+        _ => (format!("syslog on {kind} {place}"), SENDER_FIX, true),
+    };
+    if let Some(problem) = source["problem"].as_str() {
+        topic.problem(format!("{name}: {problem}"));
+    } else if number(&source["lines"]) > 0 {
+        report_last_line(status, &name, source, fix, topic);
+    } else {
+        // The syslog port is open by default, so beside a working source it may well be unused.
+        let may_be_fine = any_spoke && (is_socket || status.uptime().0 <= A_LONG_TIME);
+        let level = if may_be_fine { Level::Note } else { Level::Warning };
+        topic.add(level, format!("{name}: silent since the start, {} ago; {fix}", status.uptime()));
+    }
+}
+
+fn report_last_line(status: &Status, name: &str, source: &Value, fix: &str, topic: &mut About<'_>) {
+    match status.age(&source["last_line_at"]) {
+        Some(age) if age.0 > A_LONG_TIME => topic.warning(format!("{name}: silent for {age}; {fix}")),
+        Some(age) => topic.ok(format!("{name}: {}, the last {age} ago", counted(number(&source["lines"]), "line"))),
+        None => {}
+    }
+}
+
+fn check_signs(status: &Status, topic: &mut About<'_>) {
+    if let Some((count, age)) = status.recent_sign("exempt_failures") {
+        topic.warning(format!(
+            "{} came from this host or a trusted proxy, the last {age} ago, and cannot lead to a ban; unless that was \
+             a test, pass the client's address on with the PROXY protocol or X-Forwarded-For",
+            counted(count, "failure")
+        ));
+    }
+    if let Some((_, age)) = status.recent_sign("backend_outages") {
+        topic.note(format!("a mail server's own login backend failed {age} ago; see backend_outage in the log"));
+    }
+    if let Some((_, age)) = status.recent_sign("stale_passwords") {
+        topic.note(format!(
+            "a user's device tried an old password {age} ago; stale_password in the log names the account"
+        ));
+    }
+    if let dropped @ 1.. = number(&status["warnings"]["dropped_lines"]) {
+        topic.warning(format!(
+            "{} dropped: too long, from a sender outside syslog.allowed_senders, or faster than UDP could carry; \
+             the log and the metrics say which",
+            counted(dropped, "message")
+        ));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn silence_is_a_warning_once_it_has_lasted() {
+        let levels = |uptime: u64, last_line_at: &str| {
+            let mut report = Report::default();
+            let sources = json!([
+                {"kind": "journal", "lines": 9, "last_line_at": last_line_at},
+                {"kind": "file", "name": "/var/log/sogo.log", "lines": 0},
+                {"kind": "udp", "name": "127.0.0.1:514", "lines": 0},
+            ]);
+            check(
+                &Status(json!({"now": "2026-03-03T12:00:00Z", "uptime_seconds": uptime, "sources": sources})),
+                &mut report,
+            );
+            report.findings.iter().map(|finding| finding.level).collect::<Vec<_>>()
+        };
+        assert_eq!(levels(3600, "2026-03-03T11:59:00Z"), [Level::Ok, Level::Note, Level::Note]);
+        assert_eq!(levels(200_000, "2026-03-02T11:59:00Z"), [Level::Warning, Level::Warning, Level::Note]);
+    }
+}
