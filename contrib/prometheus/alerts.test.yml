@@ -57,6 +57,21 @@ tests:
               summary: mx has had no log line since it started
               description: Nobody can be banned. Run fail2ban-proxy doctor.
 
+  - name: a log file is closed to the daemon
+    interval: 1m
+    input_series:
+      - series: 'fail2ban_sources_unreadable{instance="mx"}'
+        values: 0x4 1x20
+    alert_rule_test:
+      - {eval_time: 10m, alertname: Fail2banLogSourceUnreadable}
+      - eval_time: 20m
+        alertname: Fail2banLogSourceUnreadable
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: mx}
+            exp_annotations:
+              summary: mx cannot read a log file or the journal
+              description: fail2ban-proxy status names it and the fix.
+
   - name: one late line is forgiven, a stream of them is not
     interval: 1m
     input_series:

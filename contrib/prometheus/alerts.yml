@@ -25,6 +25,14 @@ groups:
           summary: "{{ $labels.instance }} has had no log line since it started"
           description: Nobody can be banned. Run fail2ban-proxy doctor.
 
+      - alert: Fail2banLogSourceUnreadable
+        expr: fail2ban_sources_unreadable > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read a log file or the journal"
+          description: fail2ban-proxy status names it and the fix.
+
       - alert: Fail2banBansNotEnforced
         expr: increase(fail2ban_unenforced_failures_total[15m]) > 3
         labels: {severity: critical}

@@ -6,7 +6,14 @@ const MOST_SORTED = 10000;
 const TYPING_PAUSE_MS = 500;
 const AIMING_MS = 5000;
 
-const entryCells = (entry) => [entry.reason, entry.created_by, when(entry.created_at)];
+const permanentList = (key) => ({
+  key,
+  path: `/api/${key}`,
+  size: key,
+  columns: ['Reason', 'By', 'Added'],
+  cells: (entry) => [entry.reason, entry.created_by, when(entry.created_at)],
+});
+
 const LISTS = [
   {
     title: 'Bans',
@@ -25,21 +32,13 @@ const LISTS = [
   },
   {
     title: 'Permanent',
-    key: 'blacklist',
-    path: '/api/blacklist',
-    size: 'blacklist',
-    columns: ['Reason', 'By', 'Added'],
-    cells: entryCells,
+    ...permanentList('blacklist'),
     undo: ['unban', 'Unban'],
     empty: 'Nobody is banned for good. The denylist of the configuration is not listed here.',
   },
   {
     title: 'Allowed',
-    key: 'whitelist',
-    path: '/api/whitelist',
-    size: 'whitelist',
-    columns: ['Reason', 'By', 'Added'],
-    cells: entryCells,
+    ...permanentList('whitelist'),
     undo: ['disallow', 'Remove'],
     empty: 'Nobody has been allowed by hand. The allowlist of the configuration is not listed here.',
   },
