@@ -90,6 +90,10 @@ pub enum Excuse<'a> {
     None,
     /// An attempt that the server is yet to log as failed.
     Coming(Attempt<'a>),
+    /// As `Coming`, but Dovecot logs this error once a second, so it stands for other attempts too.
+    UnreadableFile(Attempt<'a>),
+    /// Nothing more, but it shows that the outage has reached this client.
+    Stricken(IpAddr),
     /// An attempt that the server hereby logs as the outage it was.
     Logged(Attempt<'a>),
     /// The next failure of the same process.

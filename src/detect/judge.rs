@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::finding::{Attempt, Excuse, Fate, Finding, Guess, Witness};
+use super::finding::{Attempt, Excuse, Fate, Finding, Guess, Rule, Witness};
 use super::ledger::{Connection, Ledger};
 use super::report::{Kept, Line, MOST_PER_LINE, Reporter, is_due};
 use super::services::{Author, dovecot};
@@ -34,9 +34,10 @@ pub struct PolicyReport<'a> {
     pub fail_type: &'a str,
 }
 
-/// A guess that Dovecot saw, which is entered in the ledger only when its deadline has passed.
+/// A guess that is entered in the ledger only when its deadline has passed.
 struct Waiting {
     deadline: Timestamp,
+    rule: &'static Rule,
     connection: Connection,
     witness: Witness,
     ip: IpAddr,
@@ -51,6 +52,7 @@ pub struct Judge {
     cut_off: Table<bool, 1024>,
     auth_died_at: Option<Timestamp>,
     auth_failed_at: Option<Timestamp>,
+    file_failed_at: Option<Timestamp>,
 }
 
 fn is_recent(event: Option<Timestamp>, now: Timestamp, span: Duration) -> bool {
@@ -60,7 +62,14 @@ fn is_recent(event: Option<Timestamp>, now: Timestamp, span: Duration) -> bool {
 impl Judge {
     pub fn new() -> Self {
         let cut_off = Table::new(OUTAGE_ECHO);
-        Self { ledger: Ledger::new(), waiting: VecDeque::new(), cut_off, auth_died_at: None, auth_failed_at: None }
+        Self {
+            ledger: Ledger::new(),
+            waiting: VecDeque::new(),
+            cut_off,
+            auth_died_at: None,
+            auth_failed_at: None,
+            file_failed_at: None,
+        }
     }
 
     pub fn weigh(
@@ -71,7 +80,6 @@ impl Judge {
         line: &Line<'_>,
         out: &mut Reporter<'_, '_>,
     ) -> Fate {
-        let process = || digest(line.sender(), author.pid);
         match finding {
             Finding::Ordinary => Fate::Ordinary,
             Finding::Unclear => Fate::Unclear,
@@ -83,28 +91,13 @@ impl Judge {
             }
             Finding::Guess(guess) => self.count(guess, line, out),
             Finding::Refusal { guess, step } => self.refusal(guess, step, builtins, line, out),
-            Finding::SaslFailure { guess, nameless } => {
-                let is_cut_off = self.cut_off.get(process(), line.now).is_some_and(std::mem::take);
-                if is_cut_off || (nameless && is_recent(self.auth_died_at, line.now, OUTAGE_ECHO)) {
-                    return Fate::SetAside;
-                }
-                self.count(guess, line, out)
-            }
+            Finding::SaslFailure { guess, nameless } => self.sasl_failure(guess, nameless, author, line, out),
             Finding::Login(attempt) => {
                 self.login(&attempt, line, out);
                 Fate::Ordinary
             }
             Finding::Outage(excuse) => {
-                if author.service == Builtin::Dovecot {
-                    self.auth_failed_at = Some(line.now);
-                }
-                match excuse {
-                    Excuse::None => {}
-                    Excuse::Coming(attempt) => (0..line.times).for_each(|_| self.ledger.excuse(&attempt, line.now)),
-                    Excuse::Logged(attempt) => self.settle(&attempt, Witness::Server, line),
-                    Excuse::Process => *self.cut_off.touch(process(), line.now, OUTAGE_ECHO).0 = true,
-                    Excuse::Nameless => self.auth_died_at = Some(line.now),
-                }
+                self.outage(excuse, author, line);
                 out.outage(author.service.name(), line);
                 Fate::SetAside
             }
@@ -164,6 +157,55 @@ impl Judge {
         self.ledger.enter(self.ledger.connection(attempt), witness, line.times, line.now);
     }
 
+    fn outage(&mut self, excuse: Excuse<'_>, author: &Author<'_>, line: &Line<'_>) {
+        let now = line.now;
+        if author.service == Builtin::Dovecot {
+            self.auth_failed_at = Some(now);
+        }
+        match excuse {
+            Excuse::None => {}
+            Excuse::Coming(attempt) => (0..line.times).for_each(|_| self.ledger.excuse(&attempt, now)),
+            Excuse::UnreadableFile(attempt) => {
+                // The outage goes on, so the failures since the last such error were part of it.
+                self.waiting.retain(|waiting| {
+                    let is_excused = waiting.witness == Witness::Server;
+                    if is_excused {
+                        self.ledger.enter(waiting.connection, waiting.witness, waiting.count, now);
+                    }
+                    !is_excused
+                });
+                self.file_failed_at = Some(now);
+                self.ledger.strike(attempt.ip, now);
+                self.outage(Excuse::Coming(attempt), author, line);
+            }
+            Excuse::Stricken(ip) => self.ledger.strike(ip, now),
+            Excuse::Logged(attempt) => self.settle(&attempt, Witness::Server, line),
+            Excuse::Process => *self.cut_off.touch(digest(line.sender(), author.pid), now, OUTAGE_ECHO).0 = true,
+            Excuse::Nameless => self.auth_died_at = Some(now),
+        }
+    }
+
+    fn sasl_failure(
+        &mut self,
+        guess: Guess<'_>,
+        nameless: bool,
+        author: &Author<'_>,
+        line: &Line<'_>,
+        out: &mut Reporter<'_, '_>,
+    ) -> Fate {
+        let is_cut_off = self.cut_off.get(digest(line.sender(), author.pid), line.now).is_some_and(std::mem::take);
+        if is_cut_off || (nameless && is_recent(self.auth_died_at, line.now, OUTAGE_ECHO)) {
+            Fate::SetAside
+        } else if is_recent(self.file_failed_at, line.now, OUTAGE_ECHO)
+            && self.ledger.is_stricken(guess.attempt.ip, line.now)
+        {
+            self.wait(guess, line, out);
+            Fate::SetAside
+        } else {
+            self.count(guess, line, out)
+        }
+    }
+
     fn refusal(
         &mut self,
         guess: Guess<'_>,
@@ -207,6 +249,7 @@ impl Judge {
         }
         self.waiting.push_back(Waiting {
             deadline: line.now + WAIT,
+            rule: guess.rule,
             connection: self.ledger.connection(&guess.attempt),
             witness: guess.witness,
             ip: guess.attempt.ip,
@@ -219,7 +262,7 @@ impl Judge {
         let Some(waiting) = self.waiting.pop_front() else { return };
         let news = self.ledger.enter(waiting.connection, waiting.witness, waiting.count, waiting.deadline);
         if news > 0 {
-            out.kept_failure(&dovecot::AUTH_FAILURE, waiting.ip, news, &waiting.kept);
+            out.kept_failure(waiting.rule, waiting.ip, news, &waiting.kept);
         }
     }
 }

@@ -50,6 +50,7 @@ pub struct Ledger {
     fall_through: Table<(), 64>,
     passwords: Table<(), 16_384>,
     reported: Table<(), 4096>,
+    stricken: Table<(), 1024>,
 }
 
 impl Ledger {
@@ -61,6 +62,7 @@ impl Ledger {
             fall_through: Table::new(FALL_THROUGH),
             passwords: Table::new(PASSWORD),
             reported: Table::new(PASSWORD),
+            stricken: Table::new(CONNECTION),
         }
     }
 
@@ -103,6 +105,15 @@ impl Ledger {
         tally.settled = tally.settled.saturating_add(1);
         let seen = &mut tally.seen[Witness::Lookup as usize];
         *seen = seen.saturating_add(1);
+    }
+
+    /// Notes that an outage has reached this client.
+    pub fn strike(&mut self, ip: IpAddr, now: Timestamp) {
+        self.stricken.touch(self.client(ip), now, CONNECTION);
+    }
+
+    pub fn is_stricken(&mut self, ip: IpAddr, now: Timestamp) -> bool {
+        self.stricken.get(self.client(ip), now).is_some()
     }
 
     pub fn knows_smtp_client(&mut self, ip: IpAddr, now: Timestamp) -> bool {

@@ -108,7 +108,8 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
         // The backend logs the same session, perhaps to us.
         Some(guess(Witness::Farewell, attempts(rest)))
     } else {
-        remark.begins_any(LOGIN_OUTAGES).then_some(Finding::Outage(Excuse::None))
+        let excuse = || attempt_in(fields).map_or(Excuse::None, |attempt| Excuse::Stricken(attempt.ip));
+        remark.begins_any(LOGIN_OUTAGES).then(|| Finding::Outage(excuse()))
     }
 }
 
@@ -188,6 +189,9 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
     };
     match last {
         _ if first.level == Level::Debug => Finding::Ordinary,
+        None if is_outage(&first) && first.database == b"passwd-file" => {
+            Finding::Outage(Excuse::UnreadableFile(first.attempt))
+        }
         None if is_outage(&first) => Finding::Outage(Excuse::Coming(first.attempt)),
         None => refusal(first, worker),
         Some(last) if is_outage(&last) => Finding::Outage(Excuse::Coming(last.attempt)),
