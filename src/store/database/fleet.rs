@@ -27,10 +27,22 @@ const CLOCK_TOLERANCE: Duration = Duration::from_millis(25);
 struct Position {
     instance: String,
     ban_seq: i64,
+    list_seq: i64,
     purged_at: i64,
 }
 
 impl Position {
+    fn at(head: &Head) -> Self {
+        let (ban_seq, list_seq) = (head.ban_seq, head.list_seq);
+        Self { instance: head.instance.clone(), ban_seq, list_seq, purged_at: head.purge.at.0 }
+    }
+
+    /// True when the database was restored from a backup, or a replica that lagged took over.
+    fn is_ahead_of(&self, head: &Head) -> bool {
+        self.instance == head.instance
+            && (self.ban_seq > head.ban_seq || self.list_seq > head.list_seq || self.purged_at > head.purge.at.0)
+    }
+
     fn save(&self, exchange: &Exchange) -> rusqlite::Result<()> {
         exchange.tables.set_note(FLEET_POSITION, &serde_json::to_string(self).unwrap_or_default())
     }
@@ -80,7 +92,7 @@ impl Fleet {
         let mut head = Head::read(sql)?;
         let answered = Timestamp::now();
         // A steady offset gives a ban the same end on every node, so it is kept while it is plausible.
-        if !(asked - CLOCK_TOLERANCE..=answered + CLOCK_TOLERANCE).contains(&head.now.shifted(-self.offset)) {
+        if !(asked - CLOCK_TOLERANCE..=answered + CLOCK_TOLERANCE).contains(&self.local_time(head.now)) {
             self.offset = head.now.0.saturating_sub(asked.0.midpoint(answered.0));
         }
         let position = match self.position.take() {
@@ -90,8 +102,7 @@ impl Fleet {
                 note.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default()
             }
         };
-        let went_back = position.ban_seq > head.ban_seq || position.purged_at > head.purge.at.0;
-        if position.instance == head.instance && went_back {
+        if position.is_ahead_of(&head) {
             event!(Warn, "database_went_back", note = "it has lost changes; every node will offer what it has");
             schema::rename_instances(sql, &head.instance)?;
             head = Head::read(sql)?;
@@ -108,8 +119,7 @@ impl Fleet {
     }
 
     pub fn is_behind(&self, head: &Head) -> bool {
-        let followed = |position: &Position| position.ban_seq == head.ban_seq && position.purged_at == head.purge.at.0;
-        !self.position.as_ref().is_some_and(followed) || self.failure_seq != Some(head.failure_seq)
+        self.position != Some(Position::at(head)) || self.failure_seq != Some(head.failure_seq)
     }
 
     /// Takes a page of the other nodes' bans or, once it has them all, of their failures.
@@ -117,11 +127,11 @@ impl Fleet {
         let before = self.position.clone().unwrap_or_default();
         let failure_seq = *self.failure_seq.get_or_insert(head.failure_seq);
         let (rows, ban_seq) = shared::bans_after(sql, before.ban_seq, head, &self.writer)?;
-        let position = Position { ban_seq, purged_at: head.purge.at.0, ..before.clone() };
+        let position = Position { ban_seq, ..Position::at(head) };
         if position != before {
             local::exchange(hub, |exchange| {
                 if position.purged_at != before.purged_at {
-                    let purge = Lifted { at: head.purge.at.shifted(-self.offset), ..head.purge.clone() };
+                    let purge = Lifted { at: self.local_time(head.purge.at), ..head.purge.clone() };
                     exchange.tables.purge(purge.at, &purge)?;
                     exchange.order.hear(purge.at);
                     exchange.updates.push(Update::Purge { at: purge.at });
@@ -169,7 +179,7 @@ impl Fleet {
     /// Leaves out failures that a ban has already answered, which would otherwise count toward the next.
     fn deliver(&self, hub: &Hub, mut failures: Vec<SharedFailure>) {
         let now = Timestamp::now();
-        failures.iter_mut().for_each(|failure| failure.at = failure.at.shifted(-self.offset).min(now));
+        failures.iter_mut().for_each(|failure| failure.at = self.local_time(failure.at).min(now));
         for failures in failures.chunks(FAILURES_PER_BATCH) {
             let ends = local::read(hub, |tables| failures.iter().map(|one| tables.ban_end(one.network)).collect());
             let mut ends = Vec::into_iter(ends.unwrap_or_default());
@@ -186,11 +196,20 @@ impl Fleet {
     /// Begins a push. `None` if the database is no longer the one that was joined.
     pub fn lock(&self, sql: &mut Sql) -> Result<Option<Head>, Fault> {
         let head = Head::lock(sql)?;
-        if self.position.as_ref().is_some_and(|position| position.instance == head.instance) {
+        if self
+            .position
+            .as_ref()
+            .is_some_and(|position| position.instance == head.instance && !position.is_ahead_of(&head))
+        {
             return Ok(Some(head));
         }
         sql.commit()?;
         Ok(None)
+    }
+
+    /// A time of the database's on our clock.
+    pub fn local_time(&self, at: Timestamp) -> Timestamp {
+        at.shifted(-self.offset)
     }
 
     /// A time of ours on the database's clock, and not from the future.
@@ -275,6 +294,7 @@ impl Fleet {
             self.failure_seq = Some(after.failure_seq);
         }
         let Some(position) = &mut self.position else { return };
+        position.list_seq = after.list_seq;
         if position.ban_seq == before.ban_seq {
             position.ban_seq = after.ban_seq;
         }

@@ -10,7 +10,7 @@ use super::shared::{self, Head};
 use super::sql::Sql;
 use super::{Fault, schema};
 use crate::store::hub::{Hub, lock};
-use crate::store::local::{self, BanChange, ListAction, ListChange, Page};
+use crate::store::local::{self, BanChange, Exchange, ListChange, Page};
 use crate::store::{DatabaseSettings, Operations, Settings, Tally};
 use crate::time::Timestamp;
 
@@ -109,26 +109,37 @@ impl Link {
 
     fn work(&mut self, hub: &Hub, sql: &mut Sql) -> Result<Remainder, Fault> {
         let mut remainder = Remainder::default();
-        // The configuration goes first, as it needs nothing of the state file.
+        // Before any list is read, it must be known whether the database has lost changes.
+        let looked = match self.fleet.as_mut().map(|fleet| fleet.look(hub, sql)) {
+            Some(Err(fault @ Fault::Database(_))) => return Err(fault),
+            looked => looked.transpose(),
+        };
+        if let Ok(Some((head, joined))) = &looked
+            && (self.list_seq.replace(head.list_seq) != Some(head.list_seq) || *joined)
+        {
+            self.next_lists = Some(self.lists_rested);
+        }
+        // The configuration is wanted even while the state file is unavailable.
         if self.next_reload <= Instant::now() {
             self.reload(hub, sql)?;
         }
-        if let Some(fleet) = &mut self.fleet {
-            let (head, joined) = fleet.look(hub, sql)?;
-            if fleet.is_behind(&head) {
-                counted(hub, |all| &mut all.pull, fleet.pull(hub, sql, &head))?;
-                remainder.to_pull = fleet.is_behind(&head);
-            }
-            if self.list_seq.replace(head.list_seq) != Some(head.list_seq) || joined {
-                self.next_lists = Some(self.lists_rested);
-            }
+        if let (Some(fleet), Some((head, _))) = (&mut self.fleet, looked?)
+            && fleet.is_behind(&head)
+        {
+            counted(hub, |all| &mut all.pull, fleet.pull(hub, sql, &head))?;
+            remainder.to_pull = fleet.is_behind(&head);
         }
         if self.next_lists.is_some_and(|due| due <= Instant::now()) {
             let started = Instant::now();
             sql.begin_reading()?;
             let snapshot = Snapshot::read(sql)?;
+            let heard = self.fleet.as_ref().map(|fleet| shared::last_list_change(sql).map(|at| fleet.local_time(at)));
+            let heard = heard.transpose()?.unwrap_or_default();
             sql.commit()?;
-            self.mirror(hub, snapshot, None)?;
+            self.mirror(hub, snapshot, |exchange| {
+                exchange.order.hear(heard);
+                Ok(())
+            })?;
             self.lists_rested = Instant::now() + started.elapsed() * 2;
         }
         remainder.to_push = self.push(hub, sql)?;
@@ -144,10 +155,9 @@ impl Link {
         let mut read = || {
             sql.begin_reading()?;
             let tables = (Rows::read(sql)?, Snapshot::read(sql)?);
-            let list_seq = self.fleet.as_ref().map(|_| Head::read(sql)).transpose()?.map(|head| head.list_seq);
-            sql.commit().map(|()| (tables, list_seq))
+            sql.commit().map(|()| tables)
         };
-        let ((rows, snapshot), list_seq) = read().inspect_err(|_| hub.status().operations.reload.count(false))?;
+        let (rows, snapshot) = read().inspect_err(|_| hub.status().operations.reload.count(false))?;
         let now = Timestamp::now();
         let adopted = rows.and_then(|rows| configuration::adopt(hub, rows.clone()).map(|()| rows.to_cache(now)));
         hub.status().operations.reload.count(adopted.is_ok());
@@ -156,16 +166,20 @@ impl Link {
             Ok(_) => self.loaded_at = Some(now),
             Err(_) => hub.status().database.failure_count += 1,
         }
-        self.mirror(hub, snapshot, adopted.ok())?;
-        (self.next_reload, self.list_seq) = (Instant::now() + self.database.refresh_interval, list_seq);
+        self.mirror(hub, snapshot, |exchange| {
+            adopted.iter().try_for_each(|cache| exchange.tables.set_note(CACHE, cache))
+        })?;
+        self.next_reload = Instant::now() + self.database.refresh_interval;
         Ok(())
     }
 
-    fn mirror(&mut self, hub: &Hub, snapshot: Snapshot, cache: Option<String>) -> Result<(), Fault> {
-        local::exchange(hub, |exchange| {
-            cache.iter().try_for_each(|cache| exchange.tables.set_note(CACHE, cache))?;
-            snapshot.mirror(exchange)
-        })?;
+    fn mirror(
+        &mut self,
+        hub: &Hub,
+        snapshot: Snapshot,
+        also: impl Fn(&mut Exchange) -> rusqlite::Result<()>,
+    ) -> Result<(), Fault> {
+        local::exchange(hub, |exchange| also(exchange).and_then(|()| snapshot.mirror(exchange)))?;
         (self.spellings, self.bad_list_row, self.next_lists) = (snapshot.spellings, snapshot.bad_row, None);
         Ok(())
     }
@@ -197,13 +211,13 @@ impl Link {
         bans: &Page<BanChange>,
     ) -> Result<bool, Fault> {
         let mut shared: Option<(Head, Pushed)> = None;
-        let mut all_stand = lists.changes.iter().all(|change| !matches!(change.action, ListAction::Offer(_)));
+        let mut all_stand = !lists.changes.iter().any(ListChange::is_offer);
         if let Some(fleet) = &mut self.fleet {
             let Some(before) = fleet.lock(sql)? else { return Ok(false) };
             let latest = shared::latest_list_changes(sql, &lists.changes, |at| fleet.date(at, &before))?;
-            lists::write(sql, &latest, &self.spellings)?;
+            let changed = lists::write(sql, &latest, &self.spellings)?;
             all_stand &= latest.len() == lists.changes.len();
-            let mut head = Head { list_seq: before.list_seq + i64::from(!latest.is_empty()), ..before.clone() };
+            let mut head = Head { list_seq: before.list_seq + i64::from(changed), ..before.clone() };
             let pushed = fleet.push(hub, sql, &mut head, &bans.changes, &self.database.node_name)?;
             head.commit(sql)?;
             fleet.advance(&before, &head, &pushed);

@@ -123,7 +123,9 @@ fn is_same(one: &ListEntry, other: &ListEntry) -> bool {
 }
 
 /// A removal disables the row, which keeps its history and stops an offer from bringing it back.
-pub fn write(sql: &mut Sql, changes: &[&ListChange], spellings: &Spellings) -> Result<()> {
+/// False if no row can have changed, as after most unbans.
+pub fn write(sql: &mut Sql, changes: &[&ListChange], spellings: &Spellings) -> Result<bool> {
+    let mut changed = false;
     let created_at = sql.choose(["datetime(?, 'unixepoch')", "to_timestamp(?)", "FROM_UNIXTIME(?)"]);
     let values = &format!("?, ?, {created_at}, ?, TRUE");
     for list in LISTS {
@@ -141,12 +143,15 @@ pub fn write(sql: &mut Sql, changes: &[&ListChange], spellings: &Spellings) -> R
             disabled.extend(others.iter().map(|spelling| spelling.as_str().into()));
         }
         let table = list.name();
-        sql.for_keys(&format!("UPDATE {table} SET enabled = FALSE WHERE ip_address IN"), &disabled)?;
+        let rows = sql.for_keys(&format!("SELECT id, enabled FROM {table} WHERE ip_address IN"), &disabled)?;
+        let ids: Vec<_> = rows.iter().filter(|row| row.is_true(1)).filter_map(|row| row.0.first().cloned()).collect();
+        sql.for_keys(&format!("UPDATE {table} SET enabled = FALSE WHERE id IN"), &ids)?;
+        changed |= !(ids.is_empty() && added.is_empty() && offered.is_empty());
         let into = Insert { table, key: "ip_address", columns: "reason, created_at, created_by, enabled", values };
         sql.insert(&into, Existing::Replace, &added)?;
         sql.insert(&into, Existing::Keep, &offered)?;
     }
-    Ok(())
+    Ok(changed)
 }
 
 fn to_row(entry: &ListEntry) -> Vec<Value> {

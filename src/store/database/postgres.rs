@@ -17,12 +17,36 @@ use super::{Bell, timeouts, tls};
 use crate::store::DatabaseSettings;
 use crate::store::dsn::{self, Server, TlsMode};
 
+const GOODBYE: Duration = Duration::from_millis(100);
+
 type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
 
 pub struct Postgres {
+    /// Dropped first, which queues the goodbye that the session then sends.
     client: Client,
+    session: Session,
+}
+
+struct Session {
     wire: Wire,
     runtime: Runtime,
+}
+
+impl Session {
+    /// Keeps the connection going until `ready` has a result, or gives `None` after `limit`.
+    fn drive<T>(&mut self, limit: Duration, mut ready: impl FnMut(&mut Wire, &mut Context) -> Poll<T>) -> Option<T> {
+        let result = poll_fn(|context| {
+            self.wire.pump(context);
+            ready(&mut self.wire, context)
+        });
+        self.runtime.block_on(async { tokio::time::timeout(limit, result).await.ok() })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.drive(GOODBYE, |wire, _| if wire.ended.is_some() { Poll::Ready(()) } else { Poll::Pending });
+    }
 }
 
 struct Wire {
@@ -64,7 +88,8 @@ impl Postgres {
                     return Err("database connection timeout".into());
                 }
             };
-        let mut postgres = Self { client, wire: Wire { connection, notified: false, ended: None }, runtime };
+        let wire = Wire { connection, notified: false, ended: None };
+        let mut postgres = Self { client, session: Session { wire, runtime } };
         const LIMITS: &str = "SELECT set_config('statement_timeout', ?, false),
             set_config('idle_in_transaction_session_timeout', ?, false), set_config('TimeZone', 'UTC', false)";
         let limits =
@@ -119,26 +144,21 @@ impl Connection for Postgres {
         let statement: String = statement.split('?').enumerate().map(number).collect();
         let values: Vec<_> = values.iter().map(to_parameter).collect();
         let mut answer = std::pin::pin!(self.client.query_typed(&statement, &values));
-        let answered = poll_fn(|context| {
-            self.wire.pump(context);
-            match (answer.as_mut().poll(context), &self.wire.ended) {
-                (Poll::Pending, Some(reason)) => Poll::Ready(Err(reason.clone())),
-                (answer, _) => answer.map_err(|error| describe(&error)),
-            }
-        });
-        let rows = self.runtime.block_on(async { tokio::time::timeout(timeouts::ANSWER, answered).await });
-        rows.map_err(|_| "database query timeout")??.iter().map(to_row).collect()
+        let rows =
+            self.session.drive(timeouts::ANSWER, |wire, context| match (answer.as_mut().poll(context), &wire.ended) {
+                (Poll::Ready(Ok(rows)), _) => Poll::Ready(Ok(rows)),
+                (_, Some(reason)) => Poll::Ready(Err(reason.clone())),
+                (answer, None) => answer.map_err(|error| describe(&error)),
+            });
+        rows.ok_or("database query timeout")??.iter().map(to_row).collect()
     }
 
     fn wait(&mut self, bell: &Bell, limit: Duration) -> bool {
-        let roused = poll_fn(|context| {
-            self.wire.pump(context);
-            let roused = bell.poll(context.waker()) | std::mem::take(&mut self.wire.notified);
-            if roused || self.wire.ended.is_some() { Poll::Ready(()) } else { Poll::Pending }
+        self.session.drive(limit, |wire, context| {
+            let roused = bell.poll(context.waker()) | std::mem::take(&mut wire.notified);
+            if roused || wire.ended.is_some() { Poll::Ready(()) } else { Poll::Pending }
         });
-        // Running out of time is one of the ways that the wait is meant to end.
-        let _ = self.runtime.block_on(async { tokio::time::timeout(limit, roused).await });
-        self.wire.ended.is_none()
+        self.session.wire.ended.is_none()
     }
 }
 

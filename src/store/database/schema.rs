@@ -49,7 +49,7 @@ const SHARED_TABLES: [(&str, &str); 4] = [
         "shared_failures",
         "seq {long} PRIMARY KEY, writer VARCHAR(32) NOT NULL, sent_at {long} NOT NULL, failures {text} NOT NULL",
     ),
-    ("shared_list_changes", "entry VARCHAR(80) PRIMARY KEY, changed_at {long} NOT NULL"),
+    ("shared_list_changes", "entry VARCHAR(80) PRIMARY KEY, changed_at {long} NOT NULL, removed INTEGER NOT NULL"),
     (
         "shared_head",
         "id INTEGER PRIMARY KEY, instance VARCHAR(32) NOT NULL, ban_seq {long} NOT NULL, failure_seq {long} NOT NULL,

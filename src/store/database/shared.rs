@@ -213,18 +213,36 @@ pub fn latest_list_changes<'a>(
 ) -> Result<Vec<&'a ListChange>> {
     let entry = |change: &ListChange| format!("{} {}", change.list.name(), change.network);
     let keys: Vec<_> = changes.iter().map(entry).map(Value::Text).collect();
-    let rows = sql.for_keys("SELECT entry, changed_at FROM shared_list_changes WHERE entry IN", &keys)?;
-    let known: HashMap<_, _> = rows.iter().map(|row| (row.text(0), row.time(1))).collect();
-    // Within the margin by which two nodes' clocks are known, the order of arrival decides.
-    let margin = Duration::from_millis(100);
-    let is_latest =
-        |change: &&ListChange| known.get(&entry(change)).is_none_or(|at| date(change.changed_at) + margin >= *at);
-    let latest: Vec<_> = changes.iter().filter(is_latest).collect();
-    let noted = latest.iter().filter(|change| !matches!(change.action, ListAction::Offer(_)));
-    let rows: Vec<_> = noted.map(|change| vec![Value::Text(entry(change)), date(change.changed_at).into()]).collect();
-    let into = Insert { table: "shared_list_changes", key: "entry", columns: "changed_at", values: "?, ?" };
+    let rows = sql.for_keys("SELECT entry, changed_at, removed FROM shared_list_changes WHERE entry IN", &keys)?;
+    let known: HashMap<_, _> = rows.iter().map(|row| (row.text(0), (row.time(1), row.is_true(2)))).collect();
+    let (mut latest, mut rows) = (Vec::new(), Vec::new());
+    for change in changes {
+        let (entry, at) = (entry(change), date(change.changed_at));
+        // An offer may be of the very entry whose addition is noted, after its row was lost.
+        let overtaken = |&(later, removed): &(Timestamp, bool)| later > at && (removed || !change.is_offer());
+        if known.get(&entry).is_some_and(overtaken) {
+            continue;
+        }
+        latest.push(change);
+        if !change.is_offer() {
+            rows.push(vec![
+                Value::Text(entry),
+                at.into(),
+                i64::from(matches!(change.action, ListAction::Remove)).into(),
+            ]);
+        }
+    }
+    let into = Insert { table: "shared_list_changes", key: "entry", columns: "changed_at, removed", values: "?, ?, ?" };
     sql.insert(&into, Existing::Replace, &rows)?;
     Ok(latest)
+}
+
+pub fn last_list_change(sql: &mut Sql) -> Result<Timestamp> {
+    Ok(sql
+        .query("SELECT max(changed_at) FROM shared_list_changes", &[])?
+        .pop()
+        .map(|row| row.time(0))
+        .unwrap_or_default())
 }
 
 /// Deletes some old rows. True if there may be more.

@@ -63,14 +63,14 @@ pub fn apply(tables: Tables, changes: &[Queued], settings: &Settings, order: &mu
                 tables.put_entry(*list, entry)?;
                 if mirrored {
                     let (action, at) =
-                        if *deliberate { ("add", Timestamp::now()) } else { ("offer", entry.created_at) };
+                        if *deliberate { ("add", order.date(Timestamp::now())) } else { ("offer", entry.created_at) };
                     tables.queue_list(*list, entry.network, action, at)?;
                 }
             }
             Change::ListRemove(list, network) => {
                 tables.remove_entry(*list, *network)?;
                 if mirrored {
-                    tables.queue_list(*list, *network, "remove", Timestamp::now())?;
+                    tables.queue_list(*list, *network, "remove", order.date(Timestamp::now()))?;
                 }
             }
             Change::Login(login) => tables.put_login(login)?,

@@ -24,6 +24,12 @@ pub struct ListChange {
     pub changed_at: Timestamp,
 }
 
+impl ListChange {
+    pub fn is_offer(&self) -> bool {
+        matches!(self.action, ListAction::Offer(_))
+    }
+}
+
 #[derive(Debug)]
 pub enum ListAction {
     Add(ListEntry),
