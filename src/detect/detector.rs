@@ -12,7 +12,7 @@ use super::requests::{Message, Requests};
 use super::scan::{Scan, needle};
 use super::services::{Author, access, dovecot, exim, postfix, roundcube, sogo, sshd};
 use super::settings::{Builtin, Settings};
-use super::stamp::{LogClock, Stamp};
+use super::stamp::{LiveClock, LogClock, Stamp};
 use crate::address::parse_hop;
 use crate::time::Timestamp;
 
@@ -32,7 +32,7 @@ pub enum Outcome {
 }
 
 enum Clock<'a> {
-    Live(Timestamp),
+    Live(Timestamp, &'a mut LiveClock),
     Recorded(&'a mut LogClock),
 }
 
@@ -51,7 +51,7 @@ impl Arrival<'_> {
 
     fn dated_by<'e>(&mut self, stamp: Stamp<'_>, entry: &'e Entry<'e>) -> Line<'e> {
         let (now, at) = match &mut self.clock {
-            Clock::Live(now) => (*now, stamp.live(*now)),
+            Clock::Live(now, clock) => (*now, clock.time_of(stamp, *now)),
             Clock::Recorded(clock) => [clock.advance(stamp); 2].into(),
         };
         Line { entry, source: self.source, number: self.number, times: self.times, now, at }
@@ -63,6 +63,7 @@ pub struct Detector {
     judge: Judge,
     requests: Requests,
     last_lines: LastLines,
+    clock: LiveClock,
     /// The source that last had a tagged line, which is therefore no service's own file.
     syslog_source: Option<Source>,
     buffers: Buffers,
@@ -77,6 +78,7 @@ impl Detector {
             judge: Judge::new(),
             requests: Requests::default(),
             last_lines: LastLines::new(),
+            clock: LiveClock::default(),
             syslog_source: None,
             buffers: Buffers::default(),
             text: Vec::new(),
@@ -97,7 +99,11 @@ impl Detector {
         now: Timestamp,
         sink: &mut dyn FnMut(Observation<'_>),
     ) -> Outcome {
-        self.read(raw, Arrival { source, number: 0, times: 1, clock: Clock::Live(now) }, &mut |seen, _| sink(seen))
+        let mut clock = self.clock;
+        let arrival = Arrival { source, number: 0, times: 1, clock: Clock::Live(now, &mut clock) };
+        let outcome = self.read(raw, arrival, &mut |seen, _| sink(seen));
+        self.clock = clock;
+        outcome
     }
 
     /// As [`Self::line`], on the log's own clock. `sink` gets each observation with its line's `number`.
@@ -150,6 +156,7 @@ impl Detector {
         self.release(Timestamp(i64::MAX), sink);
     }
 
+    #[inline(never)]
     fn release(&mut self, now: Timestamp, sink: Sink<'_>) {
         let out = &mut Reporter { sink, buffers: &mut self.buffers };
         self.judge.flush(now, out);
@@ -160,7 +167,7 @@ impl Detector {
         let mut entry = Entry::parse(raw);
         if !self.requests.is_idle() || self.judge.next_deadline().is_some() {
             let now = match &mut arrival.clock {
-                Clock::Live(now) => *now,
+                Clock::Live(now, _) => *now,
                 Clock::Recorded(clock) => clock.advance(entry.stamp) - DATE_STEP,
             };
             self.release(now, sink);
@@ -168,15 +175,17 @@ impl Detector {
         match Repeat::of(entry.message) {
             None => {}
             Some(Repeat::Quoted(times, text)) => (arrival.times, entry.message, entry.body) = (times, text, None),
-            Some(Repeat::Previous(times)) => {
-                let Some(last) = self.last_lines.repeated_by(arrival.source, &entry) else { return Outcome::Ignored };
-                let last = Entry { stamp: entry.stamp, ..Entry::parse(&last) };
-                return self.examine(&last, &mut Arrival { times, ..arrival }, sink);
-            }
+            Some(Repeat::Previous(times)) => return self.repeat_last(&entry, Arrival { times, ..arrival }, sink),
         }
         let outcome = self.examine(&entry, &mut arrival, sink);
         self.last_lines.note(arrival.source, raw, outcome == Outcome::Counted && arrival.times == 1);
         outcome
+    }
+
+    #[cold]
+    fn repeat_last(&mut self, entry: &Entry<'_>, mut arrival: Arrival<'_>, sink: Sink<'_>) -> Outcome {
+        let Some(last) = self.last_lines.repeated_by(arrival.source, entry) else { return Outcome::Ignored };
+        self.examine(&Entry { stamp: entry.stamp, ..Entry::parse(&last) }, &mut arrival, sink)
     }
 
     #[inline(always)]
@@ -238,6 +247,7 @@ impl Detector {
         self.judge.weigh(finding, &author, builtins, &line, &mut Reporter { sink, buffers: &mut self.buffers })
     }
 
+    #[inline(never)]
     fn follow_sogo(
         &mut self,
         author: &Author<'_>,
@@ -256,6 +266,7 @@ impl Detector {
         self.requests.follow(message, &self.settings.trusted_proxies, &arrival.dated(entry), out)
     }
 
+    #[inline(never)]
     fn read_access_log(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> bool {
         let Some(access) = access::parse(entry.message, &self.settings.trusted_proxies) else { return false };
         if let Some(ip) = access.client {
@@ -268,6 +279,7 @@ impl Detector {
         true
     }
 
+    #[inline(never)]
     fn consult_patterns(&mut self, entry: &Entry<'_>, arrival: &mut Arrival<'_>, sink: Sink<'_>) -> bool {
         let Some(found) = self.settings.patterns.find(entry.text(&mut self.text), &mut self.candidates) else {
             return false;

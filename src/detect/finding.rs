@@ -43,6 +43,8 @@ pub enum Finding<'a> {
         nameless: bool,
     },
     Login(Attempt<'a>),
+    /// Postfix lost Dovecot in mid-login: an outage, or Dovecot's delay for a client that keeps failing.
+    LostLink(Attempt<'a>),
     /// The server's own fault.
     Outage(Excuse<'a>),
 }

@@ -28,20 +28,16 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(raw: &'a [u8]) -> Self {
         let mut line = raw;
         while let [rest @ .., b'\n' | b'\r' | b'\0'] = line {
             line = rest;
         }
-        let mut entry = Self::default();
-        if let Some((stamp, body)) = stamp::split(line) {
-            entry.stamp = stamp;
-            entry.read_body(body);
-        } else {
-            entry.read_undated(line);
+        match stamp::split(line) {
+            Some((stamp, body)) => Self { stamp, ..Self::of_body(body) },
+            None => Self::undated(line),
         }
-        entry
     }
 
     pub fn has_header(&self) -> bool {
@@ -70,18 +66,17 @@ impl<'a> Entry<'a> {
     }
 
     /// For a line that has something before its date, or no date.
-    fn read_undated(&mut self, line: &'a [u8]) {
+    fn undated(line: &'a [u8]) -> Self {
         let line = line.skip(BOM).trim_ascii_start();
-        let rest = past_priority(line).inspect(|_| self.has_priority = true).unwrap_or(line);
-        if self.has_priority && rest.after("1 ").and_then(|fields| self.read_rfc5424(fields)).is_some() {
-            return;
-        }
-        let (stamp, body) = stamp::split(rest.skip(" ")).unwrap_or((Stamp::Absent, rest));
-        self.stamp = stamp;
-        self.read_body(body);
+        let past_priority = past_priority(line);
+        past_priority.and_then(|rest| Self::rfc5424(rest.after("1 ")?)).unwrap_or_else(|| {
+            let rest = past_priority.unwrap_or(line);
+            let (stamp, body) = stamp::split(rest.skip(" ")).unwrap_or((Stamp::Absent, rest));
+            Self { stamp, has_priority: past_priority.is_some(), ..Self::of_body(body) }
+        })
     }
 
-    fn read_rfc5424(&mut self, text: &'a [u8]) -> Option<()> {
+    fn rfc5424(text: &'a [u8]) -> Option<Self> {
         let mut rest = text;
         let mut field = || {
             let (value, after) = rest.cut_at(b' ')?;
@@ -92,49 +87,49 @@ impl<'a> Entry<'a> {
         // rsyslog keeps the space that followed the colon of the original tag.
         let message = past_structured_data(rest)?.skip(" ").skip(BOM).skip(" ");
         let stamp = stamp::split(date).map_or(Stamp::Absent, |(stamp, _)| stamp);
-        *self = Self { stamp, has_priority: true, host, tag, pid, message, body: None };
-        Some(())
+        Some(Self { stamp, has_priority: true, host, tag, pid, message, body: None })
     }
 
     #[inline(always)]
-    fn read_body(&mut self, body: &'a [u8]) {
-        self.body = Some(body);
+    fn of_body(body: &'a [u8]) -> Self {
         let (host, after_host) = body.span(|byte| HOST.has(byte));
         if let ([.., last], [b' ', rest @ ..]) = (host, after_host)
             && *last != b':'
-            && self.read_tag(rest)
+            && let Some(tagged) = Self::tagged(rest)
         {
-            self.host = host;
-        } else {
-            self.read_unusual_body(body);
+            return Self { host, body: Some(body), ..tagged };
         }
+        Self::of_unusual_body(body)
     }
 
-    fn read_unusual_body(&mut self, body: &'a [u8]) {
-        // A local socket gives no host.
-        if self.read_tag(body) {
-            return;
-        }
-        self.message = body;
+    fn of_unusual_body(body: &'a [u8]) -> Self {
+        let untagged = Self { message: body, body: Some(body), ..Self::default() };
         let (host, rest) = body.word();
-        if !host.iter().all(|&byte| HOST.has(byte)) {
-            return;
-        }
         // BusyBox and BSD put `mail.info` or `<mail.info>` after the host.
         let (priority, after_priority) = rest.word();
         let is_priority = priority.contains(&b'.')
             && priority.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'7' | b'.' | b'<' | b'>'));
-        if is_priority && self.read_tag(after_priority) {
-            (self.host, self.body) = (host, None);
+        if let Some(tagged) = Self::tagged(body) {
+            // A local socket gives no host.
+            Self { body: Some(body), ..tagged }
+        } else if !host.iter().all(|&byte| HOST.has(byte)) {
+            untagged
+        } else if let Some(tagged) = Self::tagged(after_priority).filter(|_| is_priority) {
+            Self { host, ..tagged }
         } else if rest.begins("last message repeated ") {
-            (self.host, self.message) = (host, rest);
+            Self { host, message: rest, ..untagged }
+        } else {
+            untagged
         }
     }
 
-    /// Takes `tag[pid]: message` if that is what `text` is.
+    /// Reads `tag[pid]: message`.
     #[inline(always)]
-    fn read_tag(&mut self, text: &'a [u8]) -> bool {
-        let (tag, after_tag) = text.span(|byte| NAME.has(byte));
+    fn tagged(text: &'a [u8]) -> Option<Self> {
+        // Comparing a whole word costs less than testing its bytes.
+        let unread = text.after("postfix/").map_or_else(|| text.skip("dovecot"), |daemon| daemon.skip("smtpd"));
+        let (_, after_tag) = unread.span(|byte| NAME.has(byte));
+        let (tag, _) = text.split_at(text.len() - after_tag.len());
         let (pid, rest) = match after_tag {
             [b'[', rest @ ..] => {
                 let (pid, rest) = rest.span(|byte| byte.is_ascii_digit());
@@ -147,13 +142,9 @@ impl<'a> Entry<'a> {
             [b':'] => &[],
             [b':', message @ ..] if !pid.is_empty() => message,
             [b' ', message @ ..] if !pid.is_empty() || text.len() - rest.len() == CUT_TAG => message,
-            _ => return false,
+            _ => return None,
         };
-        if tag.is_empty() {
-            return false;
-        }
-        (self.tag, self.pid, self.message) = (tag, pid, message);
-        true
+        (!tag.is_empty()).then_some(Self { tag, pid, message, ..Self::default() })
     }
 }
 

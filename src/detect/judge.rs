@@ -19,6 +19,8 @@ const MOST_WAITING: usize = 1024;
 const OUTAGE_ECHO: Duration = Duration::from_secs(5);
 /// For this long after an error of Dovecot's, a report without `fail_type` may be one more.
 const OUTAGE_DOUBT: Duration = Duration::from_secs(60);
+/// After this many failures Dovecot's penalty can outlast Postfix's ten seconds of patience.
+const FAILURES_BEFORE_DELAY: u32 = 2;
 
 /// What Dovecot tells its policy server after an attempt.
 #[derive(Clone, Copy, Debug)]
@@ -84,7 +86,7 @@ impl Judge {
             Finding::Ordinary => Fate::Ordinary,
             Finding::Unclear => Fate::Unclear,
             Finding::Duplicate => Fate::SetAside,
-            Finding::Aftermath(_, ip) if self.ledger.knows_smtp_client(ip, line.now) => Fate::SetAside,
+            Finding::Aftermath(_, ip) if self.ledger.smtp_failures(ip, line.now).is_some() => Fate::SetAside,
             Finding::Offence(rule, ip) | Finding::Aftermath(rule, ip) => {
                 out.failure(rule, ip, &[], line.times, line);
                 Fate::Counted
@@ -95,6 +97,13 @@ impl Judge {
             Finding::Login(attempt) => {
                 self.login(&attempt, line, out);
                 Fate::Ordinary
+            }
+            Finding::LostLink(attempt) => {
+                if self.ledger.smtp_failures(attempt.ip, line.now).is_none_or(|count| count < FAILURES_BEFORE_DELAY) {
+                    out.outage(author.service.name(), line);
+                }
+                // Dovecot may have checked the password, and then its line or report counts.
+                Fate::SetAside
             }
             Finding::Outage(excuse) => {
                 self.outage(excuse, author, line);

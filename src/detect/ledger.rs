@@ -116,8 +116,9 @@ impl Ledger {
         self.stricken.get(self.client(ip), now).is_some()
     }
 
-    pub fn knows_smtp_client(&mut self, ip: IpAddr, now: Timestamp) -> bool {
-        self.tallies.get(self.client(ip), now).is_some()
+    /// The client's recent failed SMTP logins, counted or excused.
+    pub fn smtp_failures(&mut self, ip: IpAddr, now: Timestamp) -> Option<u32> {
+        self.tallies.get(self.client(ip), now).map(|tally| tally.settled)
     }
 
     /// Whether this refusal starts a new guess, rather than being one more database's answer to the last.

@@ -99,9 +99,11 @@ impl Scan for [u8] {
 
     #[inline]
     fn number(&self) -> Option<(u32, &[u8])> {
-        let (digits, rest) = self.span(|byte| byte.is_ascii_digit());
-        let push = |value: u32, digit: &u8| value.saturating_mul(10).saturating_add(u32::from(digit - b'0'));
-        (!digits.is_empty()).then(|| (digits.iter().fold(0, push), rest))
+        let (mut value, mut rest) = (0u64, self);
+        while let [digit @ b'0'..=b'9', more @ ..] = rest {
+            (value, rest) = ((value * 10 + u64::from(digit - b'0')).min(u32::MAX.into()), more);
+        }
+        (rest.len() < self.len()).then_some((value as u32, rest))
     }
 }
 

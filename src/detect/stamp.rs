@@ -10,6 +10,9 @@ use crate::time::Timestamp;
 
 /// A live line older than this by its own zoned date belongs to a backlog.
 const CLEARLY_PAST: Duration = Duration::from_secs(60);
+/// A log from another zone or a fast clock may seem to be this far ahead of today.
+const ANY_ZONE: Duration = Duration::from_secs(2 * 86_400);
+/// A date without a year is the one nearest to the line before, which carries a log over New Year.
 const HALF_YEAR: Duration = Duration::from_secs(183 * 86_400);
 const MONTHS: [&[u8; 3]; 12] =
     [b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec"];
@@ -112,7 +115,7 @@ fn split_rare(line: &[u8]) -> Option<(Stamp<'_>, &[u8])> {
 }
 
 /// A date as it is written. Year and zone may be missing.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 struct Written {
     day: Day,
     hour: u32,
@@ -120,7 +123,7 @@ struct Written {
     zone_seconds: Option<i32>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 struct Day {
     year: Option<u32>,
     month: u32,
@@ -149,27 +152,80 @@ impl Stamp<'_> {
         Some(Written { zone_seconds: zone(rest).map(|(seconds, _)| seconds), ..written })
     }
 
-    /// The time of a line that arrived at `now`. Only a date with a zone can show that it is old.
-    pub fn live(self, now: Timestamp) -> Timestamp {
-        let zoned = || match self {
-            Self::Exact(at) => Some(at),
-            Self::Traditional(_) => None,
-            _ => {
-                let written = self.read()?;
-                let zone = TimeZone::fixed(Offset::from_seconds(written.zone_seconds?).ok()?);
-                Some(written.hour_in(written.day.year?, &zone)?.shifted(written.millis_of_hour))
+    /// For the usual forms: the text of the minute and of the zone, and the milliseconds past that minute.
+    #[inline(always)]
+    fn by_minute(self) -> Option<(Minute, i64)> {
+        let (minute, rest) = match self {
+            Self::Iso(text) => text.split_first_chunk::<16>().map(|(minute, rest)| (*minute, rest))?,
+            Self::Traditional(text) => {
+                let mut minute = [0; 16];
+                minute[..12].copy_from_slice(text.get(..12)?);
+                (minute, text.get(12..)?)
             }
+            _ => return None,
         };
-        zoned().filter(|at| now.since(*at) > CLEARLY_PAST).unwrap_or(now)
+        let [b':', tens @ b'0'..=b'5', ones @ b'0'..=b'9', rest @ ..] = rest else { return None };
+        let (millis, zone) = fraction(rest);
+        let zone = match *zone {
+            [a, b, c, d, e, f] => u64::from_le_bytes([a, b, c, d, e, f, 0, 0]),
+            _ if zone.len() < 6 => zone.iter().fold(0, |packed, &byte| packed << 8 | u64::from(byte)),
+            _ => return None,
+        };
+        Some(((minute, zone), i64::from((tens - b'0') * 10 + (ones - b'0')) * 1000 + millis))
+    }
+}
+
+type Minute = ([u8; 16], u64);
+
+/// The last minute that was worked out, as most lines share it with the one before.
+#[derive(Clone, Copy, Default)]
+struct LastMinute(Option<(Minute, Option<Timestamp>)>);
+
+impl LastMinute {
+    #[inline(always)]
+    fn time_of(&mut self, stamp: Stamp<'_>, resolve: impl FnOnce(Written) -> Option<Timestamp>) -> Option<Timestamp> {
+        let parts = stamp.by_minute();
+        match (stamp, parts, self.0) {
+            (Stamp::Exact(at), ..) => Some(at),
+            (_, Some((minute, millis)), Some((known, start))) if minute == known => Some(start?.shifted(millis)),
+            _ => {
+                let at = stamp.read().and_then(resolve);
+                self.0 = parts.map(|(minute, millis)| (minute, at.map(|at| at.shifted(-millis)))).or(self.0);
+                at
+            }
+        }
+    }
+}
+
+/// Dates the lines that arrive while the daemon runs.
+#[derive(Clone, Copy, Default)]
+pub struct LiveClock(LastMinute);
+
+impl LiveClock {
+    /// The time of a line that arrived at `now`. Only a date with a zone can show that it is old.
+    pub fn time_of(&mut self, stamp: Stamp<'_>, now: Timestamp) -> Timestamp {
+        let zoned = |written: Written| written.time_in(written.day.year?, &written.zone()?);
+        self.0.time_of(stamp, zoned).filter(|at| now.since(*at) > CLEARLY_PAST).unwrap_or(now)
     }
 }
 
 impl Written {
-    fn hour_in(&self, year: u32, zone: &TimeZone) -> Option<Timestamp> {
+    /// Picks the year for a date without one. February 29 may lie eight years back.
+    fn latest_before(&self, horizon: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
+        let year = Offset::UTC.to_datetime(jiff::Timestamp::from_second(horizon.seconds()).ok()?).year();
+        let years = (0..=u32::try_from(year).ok()?).rev().take(9);
+        years.filter_map(|year| self.time_in(year, zone)).find(|at| *at <= horizon)
+    }
+
+    fn zone(&self) -> Option<TimeZone> {
+        Some(TimeZone::fixed(Offset::from_seconds(self.zone_seconds?).ok()?))
+    }
+
+    fn time_in(&self, year: u32, zone: &TimeZone) -> Option<Timestamp> {
         let small = |number: u32| i8::try_from(number).ok();
         let (month, day, hour) = (small(self.day.month)?, small(self.day.day)?, small(self.hour)?);
         let civil = DateTime::new(year.try_into().ok()?, month, day, hour, 0, 0, 0).ok()?;
-        Some(Timestamp::from_seconds(zone.to_timestamp(civil).ok()?.as_second()))
+        Some(Timestamp::from_seconds(zone.to_timestamp(civil).ok()?.as_second()).shifted(self.millis_of_hour))
     }
 }
 
@@ -197,7 +253,13 @@ fn time_of(day: Day, text: &[u8]) -> Option<(Written, &[u8])> {
     (minute < 60 && second <= 60).then_some((Written { day, hour, millis_of_hour, zone_seconds: None }, rest))
 }
 
+#[inline(always)]
 fn fraction(text: &[u8]) -> (i64, &[u8]) {
+    if let [b'.', a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', _, _, _, zone @ ..] = text
+        && matches!(zone, [b'+' | b'-', _, _, b':', _, _])
+    {
+        return (i64::from(a - b'0') * 100 + i64::from(b - b'0') * 10 + i64::from(c - b'0'), zone);
+    }
     let rest = past_fraction(text);
     let digits = text.get(1..text.len() - rest.len()).unwrap_or_default();
     (digits.iter().zip([100, 10, 1]).map(|(digit, worth)| i64::from(digit - b'0') * worth).sum(), rest)
@@ -224,14 +286,13 @@ pub struct LogClock {
     zone: TimeZone,
     today: Timestamp,
     latest: Option<Timestamp>,
-    /// The last hour worked out, as most lines share it with the one before.
-    hour: Option<(Written, Timestamp)>,
+    last_minute: LastMinute,
 }
 
 impl LogClock {
     /// Dates without a zone are in `zone`; the first without a year is taken to lie before `today`.
     pub fn new(zone: TimeZone, today: Timestamp) -> Self {
-        Self { zone, today, latest: None, hour: None }
+        Self { zone, today, latest: None, last_minute: LastMinute::default() }
     }
 
     /// The time of the last dated line.
@@ -241,36 +302,15 @@ impl LogClock {
 
     /// A line without a readable date has the time of the one before it.
     pub(super) fn advance(&mut self, stamp: Stamp<'_>) -> Timestamp {
-        let at = match stamp {
-            Stamp::Exact(at) => Some(at),
-            _ => stamp.read().and_then(|written| self.resolve(written)),
-        };
+        let at = self.last_minute.time_of(stamp, |written| {
+            let zone = written.zone().unwrap_or_else(|| self.zone.clone());
+            match (written.day.year, self.latest) {
+                (Some(year), _) => written.time_in(year, &zone),
+                (None, Some(latest)) => written.latest_before(latest + HALF_YEAR, &zone),
+                (None, None) => written.latest_before(self.today + ANY_ZONE, &zone),
+            }
+        });
         self.latest = at.or(self.latest);
         self.latest.unwrap_or(self.today)
-    }
-
-    fn resolve(&mut self, written: Written) -> Option<Timestamp> {
-        let hour = Written { millis_of_hour: 0, ..written };
-        let start = match self.hour {
-            Some((known, start)) if known == hour => start,
-            _ => self.start_of(hour)?,
-        };
-        self.hour = Some((hour, start));
-        Some(start.shifted(written.millis_of_hour))
-    }
-
-    fn start_of(&self, hour: Written) -> Option<Timestamp> {
-        let zone = match hour.zone_seconds {
-            Some(seconds) => TimeZone::fixed(Offset::from_seconds(seconds).ok()?),
-            None => self.zone.clone(),
-        };
-        if let Some(year) = hour.day.year {
-            return hour.hour_in(year, &zone);
-        }
-        // The latest year that does not put the line far ahead: this carries a log over New Year.
-        let horizon = self.latest.map_or(self.today + Duration::from_secs(2 * 86_400), |latest| latest + HALF_YEAR);
-        let year = u32::try_from(Offset::UTC.to_datetime(jiff::Timestamp::from_second(horizon.seconds()).ok()?).year());
-        let years = (0..=year.ok()?).rev().take(9);
-        years.filter_map(|year| hour.hour_in(year, &zone)).find(|start| *start <= horizon)
     }
 }

@@ -65,7 +65,9 @@ pub fn parse(text: &[u8], scanners: bool) -> Finding<'_> {
 
 #[inline(always)]
 fn process_of(text: &[u8]) -> (&[u8], &[u8]) {
-    text.span(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'3'))
+    // Comparing a whole word costs less than testing its bytes.
+    let (_, rest) = text.skip("imap").skip("-login").span(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'3'));
+    text.split_at(text.len() - rest.len())
 }
 
 fn login(text: &[u8], scanners: bool) -> Option<Finding<'_>> {
@@ -114,22 +116,27 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
 }
 
 fn attempt_in(fields: &[u8]) -> Option<Attempt<'_>> {
+    let rip = needle!(" rip=");
     let (before, from_address) = match fields.after("rip=") {
         Some(rest) => (&[][..], rest),
-        None => fields.cut_last(needle!(" rip="))?,
+        None => match fields.cut(rip)? {
+            (before, rest) if !rest.has(rip) => (before, rest),
+            // The TLS server name is the one thing that a client chooses after its address.
+            _ => fields.cut_last(rip).filter(|(before, _)| !before.has(needle!("local_name=")))?,
+        },
     };
-    // The TLS server name is the one thing that a client chooses after its address.
-    if before.len() > " rip=::, local_name=".len() && before.has(needle!("local_name=")) && before.has(needle!(" rip="))
-    {
-        return None;
-    }
-    let (address, rest) = from_address.span(|byte| byte != b',' && byte != b' ');
+    let (address, rest) =
+        from_address.split_at(memchr::memchr2(b',', b' ', from_address).unwrap_or(from_address.len()));
     let name = before.after("user=<").or_else(|| Some(fields.cut(needle!("user=<"))?.1.span(|byte| byte != b' ').0));
-    let session = rest.cut(needle!("session=<")).and_then(|(_, session)| session.cut_at(b'>'));
+    let last_field = rest.before(">").and_then(|rest| rest.cut_at_last(b'<'));
+    let session = match last_field.filter(|(front, _)| front.ends_with(b" session=")) {
+        Some((_, session)) => Some(session),
+        None => rest.cut(needle!("session=<")).and_then(|(_, rest)| Some(rest.cut_at(b'>')?.0)),
+    };
     Some(Attempt {
         ip: parse_ip(address)?,
         account: name.and_then(|name| name.cut_at_last(b'>')).map_or(&[], |(name, _)| name),
-        session: session.map_or(&[], |(session, _)| session),
+        session: session.unwrap_or_default(),
     })
 }
 
@@ -179,6 +186,8 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
     let Some(first) = readings.next() else {
         return match level {
             Level::Fatal => Finding::Outage(Excuse::Nameless),
+            // Postfix gave up on a guesser whom Dovecot was delaying.
+            Level::Error if text.has(needle!(" pending requests")) => Finding::Duplicate,
             Level::Error => Finding::Outage(Excuse::None),
             _ => Finding::Ordinary,
         };

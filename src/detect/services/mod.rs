@@ -28,7 +28,8 @@ impl<'a> Author<'a> {
     pub fn of(entry: &Entry<'a>) -> Option<Self> {
         let Some(service) = by_tag(entry.tag) else { return Self::of_own_file(entry) };
         let author = Self { service, pid: entry.pid, text: entry.message, own_file: false };
-        let may_be_dated = matches!(entry.message, [_, _, _, b' ' | b'-', ..] | [_, _, _, _, b'-', ..]);
+        let may_be_dated =
+            matches!(entry.message, [b'A'..=b'S', _, _, b' ', ..] | [b'[', _, _, b'-', ..] | [b'2', _, _, _, b'-', ..]);
         Some(if may_be_dated && service != Builtin::Sogo { author.past_inner_header() } else { author })
     }
 

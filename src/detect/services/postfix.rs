@@ -22,13 +22,8 @@ static DNS: Rule = Rule::new("postfix_dns", 1, Builtin::PostfixDns);
 /// Daemons that never talk to a client. The list is of these, as senders cut tags short.
 const INNER_DAEMONS: &[&str] = &["/qmgr", "/cleanup", "/lmtp", "/local", "/virtual", "/pipe", "/pickup"];
 /// The reasons of Dovecot's SASL and of Cyrus's that are no fault of the client.
-const SASL_OUTAGES: &[&str] = &[
-    "Connection lost to authentication server",
-    "Temporary ",
-    "generic failure",
-    "transient failure",
-    "remote authentication server unavailable",
-];
+const SASL_OUTAGES: &[&str] =
+    &["Temporary ", "generic failure", "transient failure", "remote authentication server unavailable"];
 /// Reasons for which no password was checked.
 const NO_GUESS: &[&str] = &["Invalid authentication mechanism", "no mechanism available", "encryption needed"];
 
@@ -103,6 +98,9 @@ fn sasl(ip: IpAddr, text: &[u8]) -> Option<Finding<'_>> {
     let name = detail.cut(needle!("sasl_username=")).map_or(&[][..], |(_, name)| name);
     let nameless = name == b"(unavailable)";
     let attempt = Attempt { ip, account: if nameless { &[] } else { name }, session: &[] };
+    if detail.begins("Connection lost to authentication server") {
+        return Some(Finding::LostLink(attempt));
+    }
     if detail.begins_any(SASL_OUTAGES) {
         return Some(Finding::Outage(Excuse::Logged(attempt)));
     }
