@@ -100,3 +100,27 @@ def test_what_clients_get_while_the_daemon_is_down(name, status, proxy, daemon):
     assert proxy.get("/", HONEST).status == status
     if name in TCP_PROXIES:
         assert request(proxy.imap_port, source=HONEST).status == 200
+
+
+REFUSE_ON_ERROR = "http-request deny deny_status 503 if { var(txn.fail2ban.error) -m found }"
+
+
+@pytest.mark.parametrize(
+    ("name", "edits", "status"),
+    [
+        ("haproxy", {"default_backend sogo": f"{REFUSE_ON_ERROR}\ndefault_backend sogo"}, 503),
+        ("envoy", {"failure_mode_allow: true": "failure_mode_allow: false"}, 403),
+        ("nginx", {"error_page 502 504 = @fail2ban_proxy_down;": ""}, 500),
+    ],
+)
+def test_the_documented_ways_to_fail_closed(name, edits, status, daemon, make_proxy):
+    proxy = make_proxy(name, daemon, edits=edits)
+    assert proxy.get("/", HONEST).status == 200
+    assert daemon.stop() == 0
+    assert proxy.get("/", HONEST).status == status
+
+
+def test_nginx_checks_an_upload_larger_than_its_default_limit(daemon, make_proxy):
+    edits = {"location / {": "location / { client_max_body_size 10m;"}
+    proxy = make_proxy("nginx", daemon, edits=edits)
+    assert proxy.get("/", HONEST, method="POST", body=bytes(2_000_000)).status == 200

@@ -152,6 +152,15 @@ def test_status_rules(name, edits, make_daemon, make_proxy, scratch):
     daemon.wait_for_ban(OTHER)
 
 
+def test_caddy_access_lines_count_as_the_journal_gives_them(make_daemon, make_proxy):
+    daemon = make_daemon({"rules": {"maxretry": 1, "statuscode": "404"}})
+    proxy = make_proxy("caddy", daemon, edits={"output file /var/log/caddy/access.log": ""})
+    assert statuses(proxy, "/status/404", CLIENT, 2) == [404, 404]
+    wait_for(lambda: proxy.process.log.count('"status":404') == 2, "Caddy's standard error")
+    daemon.syslog(f"<30>caddy[7]: {line}" for line in proxy.process.log.splitlines())
+    daemon.wait_for_ban(CLIENT)
+
+
 def test_plugin_allowlist_example(make_daemon, make_proxy):
     config = {"allowlist": yaml.safe_load(LIST_EXAMPLE), "rules": {"enabled": True, "maxretry": 2}}
     proxy = make_proxy("traefik", start_with_list_file(make_daemon, config))
