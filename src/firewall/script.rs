@@ -109,13 +109,12 @@ pub fn removal(settings: &Settings) -> String {
     format!("add table inet {0}\ndelete table inet {0}\n", settings.table)
 }
 
-/// Changes nothing, and fails unless the table is there.
+/// Only to be checked, never run. It passes while the table has its rules.
+///
+/// Any `list` command would read back every element, which takes minutes for a million.
 pub fn probe(settings: &Settings) -> String {
-    format!("list chain inet {} prerouting\n", settings.table)
+    format!("add rule inet {} prerouting index 0 counter\n", settings.table)
 }
-
-/// What the output of `probe` holds while the rules are in place.
-pub const PROBED_RULE: &str = "jump check";
 
 impl<'a> Script<'a> {
     pub fn new(settings: &'a Settings, sets: &'a BTreeMap<Layer, Shape>, now: Timestamp) -> Self {
@@ -151,7 +150,7 @@ impl<'a> Script<'a> {
         self.command("add chain", format_args!("prerouting {{ type filter hook prerouting priority {PRIORITY}; }}"));
         // UDP is for HTTP/3. Traffic that is only passing through is none of our business.
         let ours = format!("meta l4proto {{ tcp, udp }} th dport {{ {ports} }} fib daddr type local");
-        self.command("add rule", format_args!("prerouting {ours} {PROBED_RULE}"));
+        self.command("add rule", format_args!("prerouting {ours} jump check"));
     }
 
     /// Makes the sets and rewrites the rules, which consult every set.

@@ -215,10 +215,9 @@ impl Worker {
     }
 
     fn judge(&self, heard: Heard) -> Result<(), String> {
-        let probe = || nft::run(&self.settings, &script::probe(&self.settings));
         match heard {
             Heard::Nothing => Ok(()),
-            Heard::TooMuch if probe().is_ok_and(|rules| rules.contains(script::PROBED_RULE)) => Ok(()),
+            Heard::TooMuch if nft::check(&self.settings, &script::probe(&self.settings)) => Ok(()),
             _ => Err(format!("something else changed or removed the table inet {}", self.settings.table)),
         }
     }

@@ -1,5 +1,7 @@
 //! Sends HTML mail over one SMTP connection, which is kept and made anew when the server has left.
 
+use std::error::Error as _;
+use std::io;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -89,7 +91,10 @@ impl Mailer {
 
     fn failure(&self, next: Next, error: &Error) -> Failure {
         let Email { server, port, .. } = &self.settings;
-        let reason = if error.is_timeout() { "no answer in time".into() } else { self.secrets.scrub(error) };
+        // A socket's read timeout shows as `WouldBlock`.
+        let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+        let timed_out = error.is_timeout() || cause.is_some_and(|cause| cause.kind() == io::ErrorKind::WouldBlock);
+        let reason = if timed_out { "no answer in time".into() } else { self.secrets.scrub(error) };
         next.because(format!("{server} port {port}: {}", reason.trim_start_matches("internal client error: ")))
     }
 }
