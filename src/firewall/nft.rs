@@ -16,17 +16,8 @@ const OUTPUT_LIMIT: u64 = 4096;
 const ERROR_LIMIT: usize = 300;
 
 pub fn run(settings: &Settings, script: &str) -> Result<(), String> {
-    invoke(settings, &["-f", "-"], script)
-}
-
-/// Whether the script would work. Changes nothing.
-pub fn check(settings: &Settings, script: &str) -> bool {
-    invoke(settings, &["--check", "-f", "-"], script).is_ok()
-}
-
-fn invoke(settings: &Settings, arguments: &[&str], script: &str) -> Result<(), String> {
     let program = settings.command.clone().unwrap_or_else(find_program);
-    let (mut child, output) = spawn(&program, arguments).map_err(|error| {
+    let (mut child, output) = spawn(&program).map_err(|error| {
         format!("cannot run {}: {error}; install nftables or set firewall.command", program.display())
     })?;
     match converse(&mut child, output, script) {
@@ -46,12 +37,12 @@ fn find_program() -> PathBuf {
 }
 
 /// The output goes to a socket, which unlike a pipe can be read with a timeout.
-fn spawn(program: &Path, arguments: &[&str]) -> io::Result<(Child, UnixStream)> {
+fn spawn(program: &Path) -> io::Result<(Child, UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
     ours.set_read_timeout(Some(TIMEOUT))?;
     let (stdout, stderr) = (OwnedFd::from(theirs.try_clone()?), OwnedFd::from(theirs));
     let mut command = Command::new(program);
-    command.args(arguments).env("LC_ALL", "C").stdin(Stdio::piped()).stdout(stdout).stderr(stderr);
+    command.args(["-f", "-"]).env("LC_ALL", "C").stdin(Stdio::piped()).stdout(stdout).stderr(stderr);
     Ok((command.spawn()?, ours))
 }
 

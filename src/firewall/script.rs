@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write as _};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::{Action, Settings};
@@ -109,11 +110,22 @@ pub fn removal(settings: &Settings) -> String {
     format!("add table inet {0}\ndelete table inet {0}\n", settings.table)
 }
 
-/// Only to be checked, never run. It passes while the table has its rules.
+/// Leaves the table as it was, and fails if its rules are gone.
 ///
 /// Any `list` command would read back every element, which takes minutes for a million.
 pub fn probe(settings: &Settings) -> String {
-    format!("add rule inet {} prerouting index 0 counter\n", settings.table)
+    let chain = format!("inet {} prerouting", settings.table);
+    format!("add rule {chain} index 0 counter\nflush chain {chain}\nadd rule {chain} {}\n", entry_rule(settings))
+}
+
+/// UDP is for HTTP/3. Traffic that is only passing through is none of our business.
+fn entry_rule(settings: &Settings) -> String {
+    let shown = |ports: &RangeInclusive<u16>| match (ports.start(), ports.end()) {
+        (first, last) if first == last => first.to_string(),
+        (first, last) => format!("{first}-{last}"),
+    };
+    let ports = settings.ports.iter().map(shown).collect::<Vec<_>>().join(", ");
+    format!("meta l4proto {{ tcp, udp }} th dport {{ {ports} }} fib daddr type local jump check")
 }
 
 impl<'a> Script<'a> {
@@ -142,15 +154,8 @@ impl<'a> Script<'a> {
         }
         self.command("add chain", "check");
         self.new_sets(&self.sets.keys().copied().collect::<Vec<_>>());
-        let shown = |ports: &std::ops::RangeInclusive<u16>| match (ports.start(), ports.end()) {
-            (first, last) if first == last => first.to_string(),
-            (first, last) => format!("{first}-{last}"),
-        };
-        let ports = self.settings.ports.iter().map(shown).collect::<Vec<_>>().join(", ");
         self.command("add chain", format_args!("prerouting {{ type filter hook prerouting priority {PRIORITY}; }}"));
-        // UDP is for HTTP/3. Traffic that is only passing through is none of our business.
-        let ours = format!("meta l4proto {{ tcp, udp }} th dport {{ {ports} }} fib daddr type local");
-        self.command("add rule", format_args!("prerouting {ours} jump check"));
+        self.command("add rule", format_args!("prerouting {}", entry_rule(self.settings)));
     }
 
     /// Makes the sets and rewrites the rules, which consult every set.

@@ -214,11 +214,16 @@ impl Worker {
         self.watch.as_mut().map_or(Heard::Nothing, |watch| watch.drain(&self.settings.table, written))
     }
 
-    fn judge(&self, heard: Heard) -> Result<(), String> {
-        match heard {
-            Heard::Nothing => Ok(()),
-            Heard::TooMuch if nft::check(&self.settings, &script::probe(&self.settings)) => Ok(()),
-            _ => Err(format!("something else changed or removed the table inet {}", self.settings.table)),
+    fn judge(&mut self, heard: Heard) -> Result<(), String> {
+        let intact = match heard {
+            Heard::Nothing => true,
+            Heard::TooMuch => self.execute(&script::probe(&self.settings)).is_ok_and(|heard| heard != Heard::Tampering),
+            Heard::Tampering => false,
+        };
+        if intact {
+            Ok(())
+        } else {
+            Err(format!("something else changed or removed the table inet {}", self.settings.table))
         }
     }
 

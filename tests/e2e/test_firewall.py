@@ -64,6 +64,8 @@ class Network:
             for block in ("198.51.0.0/16", "203.0.113.0/24", "2001:db8::/40"):
                 ip(f"route add local {block} dev lo")
         self._link_up(1)
+        with self.among_clients():
+            ip("link show wan")  # Asking makes the kernel notice the carrier now, not in a second.
         ip("route add default via 192.0.2.2\nroute add ::/0 via 2001:db8:ffff::2")
         for port in (IMAPS, SSH):
             self.listen(port)
@@ -74,7 +76,7 @@ class Network:
         ip(
             f"address add 192.0.2.{host}/24 dev wan\n"
             f"address add 2001:db8:ffff::{host}/64 dev wan\n"
-            "link set lo up\nlink set wan up"
+            "link set lo up\nlink set wan up\nlink show wan"
         )
 
     def listen(self, port):
@@ -289,7 +291,7 @@ def test_bans_outlast_the_daemon_and_return_at_start(network, make_firewall):
     daemon.ban("198.51.100.7", duration="1h")
     daemon.ban("198.51.100.8", permanent=True)
     network.expect(["198.51.100.7", "198.51.100.8"])
-    daemon.ban("198.51.100.9", duration="2s")
+    daemon.ban("198.51.100.9", duration="3s")
     assert daemon.stop() == 0
     assert not network.reaches("198.51.100.9")
     network.expect(["198.51.100.7", "198.51.100.8"], ["198.51.100.9"])
