@@ -45,7 +45,7 @@ pub struct Connection(u64);
 pub struct Ledger {
     secret: u64,
     tallies: Table<Tally, 16_384>,
-    steps: Table<Steps, 4096>,
+    steps: Table<Steps, 1024>,
     /// Refusals that were seen to precede a good login.
     fall_through: Table<(), 64>,
     passwords: Table<(), 16_384>,

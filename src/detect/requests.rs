@@ -23,6 +23,10 @@ const LONG_WAIT: Duration = Duration::from_secs(2);
 const MOST_EPISODES: usize = 32;
 const MOST_OVERLAPPING: usize = 128;
 
+/// Not marked as cut: any request could then have all failures dropped for a while, at no cost.
+const PERHAPS_A_LOGIN: Login<'static> =
+    Login { result: LoginResult::Neither, chain: None, account: &[], cut: false, has_tail: true };
+
 struct Request {
     pid: u32,
     /// `None` while only a fault has been logged.
@@ -110,17 +114,7 @@ impl Requests {
                 match self.answer(sender, pid, ip, status, out) {
                     Some(fate) => fate,
                     // It may as well be a login line that was cut where it looks like an access line.
-                    None if imitates => begin(
-                        self,
-                        Some(&Login {
-                            result: LoginResult::Neither,
-                            chain: None,
-                            account: &[],
-                            cut: true,
-                            has_tail: false,
-                        }),
-                        out,
-                    ),
+                    None if imitates => begin(self, Some(&PERHAPS_A_LOGIN), out),
                     None => self.bystander(sender),
                 }
             }
@@ -203,22 +197,24 @@ impl Requests {
         })?;
         let episode = self.episodes.get_mut(index)?;
         let is_first = waits(&episode.first);
-        let request = if is_first {
-            &mut episode.first
-        } else {
-            episode.overlapping.iter_mut().find(|request| waits(request))?
-        };
-        if request.ip.is_none() && request.result == Some(LoginResult::Wrong) && !matches!(status, 401 | 403) {
-            request.kept = None;
-        }
-        (request.answered, request.ip) = (true, ip);
-        let fate = match request.result {
-            Some(LoginResult::Good) => Fate::Ordinary,
-            Some(LoginResult::Wrong) if is_first && request.kept.is_some() && ip.is_some() => Fate::Counted,
-            _ => Fate::SetAside,
-        };
+        let mut fate = Fate::SetAside;
         if is_first {
-            request.release(out);
+            episode.first.answer(ip, status);
+            fate = match episode.first.result {
+                Some(LoginResult::Good) => Fate::Ordinary,
+                _ if episode.first.kept.is_some() && ip.is_some() => Fate::Counted,
+                _ => Fate::SetAside,
+            };
+            episode.first.release(out);
+        }
+        // A first line that claimed nothing may have been no request, and its worker may have moved on.
+        if !is_first || episode.first.result == Some(LoginResult::Neither) {
+            episode
+                .overlapping
+                .iter_mut()
+                .filter(|request| waits(request))
+                .take(1)
+                .for_each(|request| request.answer(ip, status));
         }
         self.has_answers = true;
         if episode.first.answered && (episode.forged || episode.overlapping.iter().all(|request| request.answered)) {
@@ -278,6 +274,13 @@ impl Request {
             _ => self.kept = Some(out.keep(login.account, line)),
         }
         if login.result == LoginResult::Good { Fate::Ordinary } else { Fate::SetAside }
+    }
+
+    fn answer(&mut self, ip: Option<IpAddr>, status: u32) {
+        if self.ip.is_none() && self.result == Some(LoginResult::Wrong) && !matches!(status, 401 | 403) {
+            self.kept = None;
+        }
+        (self.answered, self.ip) = (true, ip);
     }
 
     fn release(&mut self, out: &mut Reporter<'_, '_>) {

@@ -79,7 +79,7 @@ impl Input {
     }
 
     /// Moves to the next line that has been read already.
-    #[inline]
+    #[inline(always)]
     pub fn next_buffered(&mut self) -> bool {
         loop {
             let Range { start, end } = self.unread;

@@ -121,7 +121,7 @@ impl Replay<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, input: &mut Input) -> Result<bool, Error> {
         while !input.next_buffered() {
             // Reading may wait, as behind `tail -f`, so what is known goes out first.
@@ -137,7 +137,7 @@ impl Replay<'_> {
         Ok(true)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_line(&mut self, log: &mut Log) {
         let Log { input, source, clock, .. } = log;
         let sink = &mut |seen: Observation<'_>, line| self.court.hear(seen, line);

@@ -8,7 +8,7 @@ use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
 use super::PatternSpec;
-use crate::address::parse_ip;
+use crate::address::{parse_hop, parse_ip};
 use crate::detect::header::Entry;
 use crate::text::Quoted;
 
@@ -183,7 +183,7 @@ fn whole_address(line: &[u8], captured: Range<usize>) -> Option<IpAddr> {
         end -= 1;
     }
     let text = line.get(start..end)?;
-    let Some(ip) = parse_ip(text) else { return crate::address::parse_hop(line.get(captured)?) };
+    let Some(ip) = parse_ip(text) else { return parse_hop(line.get(captured)?) };
     let part: fn(&u8) -> bool =
         if text.contains(&b':') { |byte| byte.is_ascii_hexdigit() || *byte == b':' } else { u8::is_ascii_digit };
     if line.get(end).is_some_and(|byte| part(byte) && *byte != b':') {

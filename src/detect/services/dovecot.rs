@@ -80,11 +80,11 @@ fn login(text: &[u8], scanners: bool) -> Option<Finding<'_>> {
             split_fields(event).filter(|_| event.begins_any(&["started proxying", "Started proxying"]))?;
         return attempt_in(fields).map(Finding::Login);
     }
-    let Some((head, fields)) = split_fields(text) else {
-        return text.has(needle!("auth failed")).then_some(Finding::Unclear);
-    };
+    let unclear = |text: &[u8]| text.has(needle!("auth failed")).then_some(Finding::Unclear);
+    let Some((head, fields)) = split_fields(text) else { return unclear(text) };
     // The reason may have brackets of its own, and 2.4 adds a tag in brackets.
-    memchr::memrchr_iter(b'(', head).find_map(|at| closing_remark(head.get(at + 1..)?, fields, scanners))
+    let finding = memchr::memrchr_iter(b'(', head).find_map(|at| closing_remark(head.get(at + 1..)?, fields, scanners));
+    finding.or_else(|| unclear(head))
 }
 
 /// Splits at the first `: name=`. No client text precedes it.

@@ -33,7 +33,6 @@ pub fn parse<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Finding<'a> {
 fn imap_error<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
     let (mut attempt, error) = attempt(text, trusted_proxies)?;
     attempt.account = attempt.account.cut_last(needle!(" against ")).map_or(attempt.account, |(name, _)| name);
-    let error = error.skip(". ");
     let is_outage =
         error.begins_any(&["Could not connect", "Empty startup", "Wrong startup", "Unable to", "Failed to"])
             || error.has(needle!("Temporary authentication failure"));
@@ -51,35 +50,39 @@ fn failed_login<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Findi
     })
 }
 
-/// Reads `name from address[ (headers)]`, and returns what follows.
+/// One way to read `name from peer[ (headers)]`.
+struct Reading<'a> {
+    name: &'a [u8],
+    peer: IpAddr,
+    has_headers: bool,
+    rest: &'a [u8],
+}
+
+fn reading(text: &[u8], name_end: usize) -> Option<Reading<'_>> {
+    let (name, rest) = text.split_at_checked(name_end)?;
+    let (address, rest) = rest.after(" from ")?.span(|byte| byte != b' ' && byte != b'(');
+    let peer = parse_ip(address.before(".").unwrap_or(address))?;
+    let rest = rest.skip(" ");
+    let has_headers = rest.begins("(X-");
+    let is_whole = has_headers || rest.is_empty() || address.ends_with(b".") || rest.begins("in session ");
+    is_whole.then_some(Reading { name, peer, has_headers, rest })
+}
+
+/// The attempt, and the text after its address and headers.
 fn attempt<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<(Attempt<'a>, &'a [u8])> {
-    let mut readings = memchr::memchr_iter(b' ', text).filter_map(|at| {
-        let (name, rest) = text.split_at_checked(at)?;
-        let (address, rest) = rest.after(" from ")?.span(|byte| byte != b' ' && byte != b'(');
-        let peer = parse_ip(address.before(".").unwrap_or(address))?;
-        let headers = rest.skip(" ").after("(").filter(|headers| headers.begins("X-"));
-        let is_whole = headers.is_some() || rest.is_empty() || address.ends_with(b".") || rest.begins(" in session ");
-        is_whole.then_some((name, peer, headers, rest.skip(" ")))
-    });
-    let mut reading = readings.next()?;
-    for later in readings {
-        // After headers, a later address may be part of them, or they may be part of the name.
-        if reading.2.is_some() {
-            return None;
-        }
-        reading = later;
-    }
-    let (ip, rest) = match reading {
-        (_, peer, Some(headers), _) => {
-            let (headers, rest) = headers
-                .cut_last(needle!(") in session "))
-                .or_else(|| headers.cut_last(needle!("). ")))
-                .or(headers.before(")").map(|headers| (headers, &[][..])))?;
-            (forwarded_client(peer, headers, trusted_proxies)?, rest)
-        }
-        (_, peer, None, rest) => (peer, rest),
+    let mut readings = memchr::memchr_iter(b' ', text).filter_map(|at| reading(text, at));
+    let first = readings.next()?;
+    // After headers, a later address may be part of them, or they may be part of the name.
+    let Reading { name, peer, has_headers, rest } =
+        readings.try_fold(first, |earlier, later| (!earlier.has_headers).then_some(later))?;
+    let (ip, rest) = if has_headers {
+        let ended = rest.cut_last(needle!(") in session ")).or_else(|| rest.cut_last(needle!("). ")));
+        let (headers, rest) = ended.or_else(|| rest.cut_at_last(b')'))?;
+        (forwarded_client(peer, headers.skip("("), trusted_proxies)?, rest)
+    } else {
+        (peer, rest)
     };
-    Some((Attempt { ip, account: reading.0, session: SESSION }, rest))
+    Some((Attempt { ip, account: name, session: SESSION }, rest))
 }
 
 /// Headers are believed only from a trusted proxy.

@@ -116,10 +116,9 @@ fn web_login(text: &[u8], result: LoginResult) -> Option<Login<'_>> {
     let (chain, rest) = text.cut(separator)?;
     // `a' for user 'b, 192.0.2.1' for user 'c` is a forged chain or a forged name.
     let ends_like_chain = |at: usize| {
-        let hop = rest.get(..at).and_then(|front| front.rsplit(|&byte| byte == b',' || byte == b'\'').next());
-        hop.is_some_and(|hop| {
-            rest.get(..at - hop.len()).is_some_and(|front| front.ends_with(b",")) && parse_hop(hop).is_some()
-        })
+        let front = rest.get(..at).unwrap_or_default();
+        let last_hop = memchr::memrchr2(b',', b'\'', front).and_then(|start| front.get(start..)?.after(","));
+        last_hop.and_then(parse_hop).is_some()
     };
     let is_ambiguous = separator.find_iter(rest).any(ends_like_chain);
     let name = web_name(rest);
