@@ -231,6 +231,21 @@ mod tests {
     }
 
     #[test]
+    fn every_captured_form_yields_its_messages() {
+        let priority = regex::Regex::new(r"<\d+>").unwrap();
+        for line in include_str!("../../tests/fixtures/logs/wire.jsonl").lines() {
+            let record: serde_json::Value = serde_json::from_str(line).unwrap();
+            let sent = record["bytes_escaped"].as_str().unwrap().replace("\\n", "\n");
+            let messages = match record["transport"].as_str() {
+                Some("udp") => vec![String::from_utf8_lossy(datagram(sent.as_bytes())).into_owned()],
+                _ => frames(sent.as_bytes(), 5),
+            };
+            assert_eq!(messages.len(), priority.find_iter(&sent).count(), "{}", record["name"]);
+            assert!(messages.iter().all(|text| text.starts_with('<') && !text.contains('\n')), "{}", record["name"]);
+        }
+    }
+
+    #[test]
     fn where_the_stream_is_split_makes_no_difference() {
         let mut rng = fastrand::Rng::with_seed(2);
         for _ in 0..3000 {

@@ -35,7 +35,7 @@ def test_a_sound_installation_has_nothing_to_mend(daemon, make_proxy):
 def test_a_ban_that_nothing_enforces_is_a_problem_until_something_asks(daemon):
     assert "nothing enforces bans" in findings(daemon, "enforcement", "warning")
     daemon.ban(CLIENT)
-    assert "nothing enforces the 1 ban" in findings(daemon, "enforcement", "problem")
+    assert "nothing enforces bans (1 in force)" in findings(daemon, "enforcement", "problem")
     assert daemon.auth("not-an-address") == 200
     assert "no readable client address" in findings(daemon, "enforcement", "warning")
     assert findings(daemon, "enforcement", "problem")

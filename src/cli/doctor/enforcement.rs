@@ -68,7 +68,7 @@ fn report_no_enforcer(status: &Status, topic: &mut About<'_>) {
     let is_proxy = |listener: &&Value| matches!(listener["name"].as_str(), Some("spoa" | "envoy" | "postfix"));
     let is_connected = items(&status["listeners"]).iter().filter(is_proxy).any(|it| number(&it["connections"]) > 0);
     let level = if bans > 0 && !is_connected { Level::Problem } else { Level::Warning };
-    let what = if bans > 0 { format!("the {}", counted(bans, "ban")) } else { "bans".into() };
+    let what = if bans > 0 { format!("bans ({bans} in force)") } else { "bans".into() };
     let period = Span(status.uptime().0.min(A_LONG_TIME));
     topic.add(level, format!(
         "nothing enforces {what}: no proxy or mail server has asked about a client in {period}, and no firewall table is in \

@@ -92,6 +92,8 @@ impl Decoder {
             }
             head.add(entry.field);
         }
+        self.path.forget_if_large();
+        self.other.forget_if_large();
         Ok(head)
     }
 
@@ -164,6 +166,12 @@ impl Huffman {
         Some((&self.text, self.text.len()))
     }
 
+    fn forget_if_large(&mut self) {
+        if self.code.capacity() > 2 * LONGEST_WANTED {
+            *self = Self::default();
+        }
+    }
+
     fn decode(&mut self, code: &[u8]) -> Option<()> {
         code.clone_into(&mut self.code);
         self.text.clear();
@@ -219,6 +227,13 @@ mod tests {
             decoder.decode(&[hex("7a0161 7a"), hex(length), value].concat()).unwrap();
             assert_eq!((decoder.size, decoder.table.len()), (0, 0));
         }
+    }
+
+    #[test]
+    fn a_long_string_is_not_kept() {
+        let mut decoder = Decoder::default();
+        decoder.decode(&[hex("7a ff e906"), vec![0; 1000]].concat()).unwrap();
+        assert_eq!((decoder.size, decoder.other.text.capacity()), ("user-agent".len() + 1600 + ENTRY_OVERHEAD, 0));
     }
 
     #[test]
