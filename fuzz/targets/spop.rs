@@ -1,0 +1,11 @@
+//! A SPOP session from its first byte.
+#![no_main]
+
+use fail2ban_proxy::wire::spop::Session;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    fail2ban_proxy_fuzz::same_however_split(input, || {
+        let mut session = Session::default();
+        move |input: &[u8], out: &mut Vec<u8>| session.feed(input, out, |message| message.ip.is_some())
+    });
+});
