@@ -135,7 +135,8 @@ impl Journalctl {
             link.watch(pipe)?;
         }
         let mut command = Command::new("journalctl");
-        command.args(["--follow", "--output=export", "--all"]).arg(format!("--output-fields={FIELDS}"));
+        // Without --merge only this boot is followed, and in a container the sandbox sees another boot id.
+        command.args(["--follow", "--merge", "--output=export", "--all"]).arg(format!("--output-fields={FIELDS}"));
         match cursor {
             Some(cursor) => command.arg("--no-tail").arg(format!("--after-cursor={cursor}")),
             None => command.arg("--lines=0"),
