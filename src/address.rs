@@ -62,6 +62,11 @@ impl Network {
         u128::from_be_bytes(self.octets)
     }
 
+    /// Bit number `index` of the first address, counted from the left.
+    pub fn bit(&self, index: u8) -> bool {
+        self.octets[usize::from(index / 8 % 16)] & (0x80 >> (index % 8)) != 0
+    }
+
     /// Whether every address of `other` lies in this range.
     pub fn covers(&self, other: &Network) -> bool {
         self.ipv6 == other.ipv6 && self.prefix <= other.prefix && other.bits() & mask(self.prefix) == self.bits()
@@ -83,7 +88,8 @@ fn mask(prefix: u8) -> u128 {
 
 /// Whether any range of a short list holds `ip`.
 pub fn any_contains(networks: &[Network], ip: IpAddr) -> bool {
-    networks.iter().any(|network| network.contains(ip))
+    let host = Network::host(ip);
+    networks.iter().any(|network| network.covers(&host))
 }
 
 impl fmt::Display for Network {
@@ -152,20 +158,23 @@ pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
 
 /// The standard library's rules, without its UTF-8 check and backtracking.
 fn parse_dotted_quad(text: &[u8]) -> Option<Ipv4Addr> {
-    let (mut bits, mut octet, mut digits, mut dots) = (0u32, 0u32, 0, 0);
-    for &byte in text {
-        match byte {
-            b'0'..=b'9' if digits == 0 || (1..=25).contains(&octet) => {
-                octet = octet * 10 + u32::from(byte - b'0');
-                digits += 1;
-            }
-            b'.' if digits > 0 && octet <= 255 && dots < 3 => {
-                (bits, octet, digits, dots) = (bits << 8 | octet, 0, 0, dots + 1);
-            }
-            _ => return None,
+    let (mut octets, mut rest) = ([0; 4], text);
+    for (index, octet) in octets.iter_mut().enumerate() {
+        if index > 0 {
+            rest = rest.strip_prefix(b".")?;
         }
+        let digit = |byte: &u8| u16::from(byte - b'0');
+        let (value, tail) = match rest {
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', tail @ ..] => {
+                (digit(a) * 100 + digit(b) * 10 + digit(c), tail)
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', tail @ ..] => (digit(a) * 10 + digit(b), tail),
+            [a @ b'0'..=b'9', tail @ ..] => (digit(a), tail),
+            _ => return None,
+        };
+        (*octet, rest) = (u8::try_from(value).ok()?, tail);
     }
-    (dots == 3 && digits > 0 && octet <= 255).then(|| Ipv4Addr::from_bits(bits << 8 | octet))
+    rest.is_empty().then(|| octets.into())
 }
 
 /// Reads one entry of a forwarding header: an address, perhaps in brackets or with a port.

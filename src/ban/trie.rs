@@ -51,7 +51,7 @@ impl<V> Default for Trie<V> {
 
 /// Which link of a branch at `bit` leads towards `key`, whose prefix is no shorter than `bit`.
 fn side(key: &Network, bit: u8) -> usize {
-    if key.prefix() == bit { OWN } else { (key.bits() >> (127 - bit)) as usize & 1 }
+    if key.prefix() == bit { OWN } else { key.bit(bit).into() }
 }
 
 impl<V> Trie<V> {
