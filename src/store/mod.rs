@@ -131,6 +131,9 @@ impl Store {
         let serial = if queues.serial > before { queues.serial } else { 0 };
         let receipt = Receipt { hub: Arc::clone(&self.hub), serial, has_lists, overflowed: !refused.is_empty() };
         queues.urgent = true;
+        if has_lists {
+            queues.lists_awaited = queues.serial;
+        }
         self.finish_queueing(queues, true, refused);
         receipt
     }

@@ -15,6 +15,8 @@ use crate::ban::{List, SharedFailure};
 pub const RECORD_LIMIT: usize = 65_536;
 /// The same for `commit`. Nothing that ends a ban or a list entry is ever turned away.
 pub const COMMIT_LIMIT: usize = 4 * RECORD_LIMIT;
+/// Beyond this backlog a ban keeps only its last log line, which saves memory and lets the writing catch up.
+const FULL_CAUSE_LIMIT: usize = RECORD_LIMIT / 4;
 pub const UPDATE_LIMIT: usize = 4096;
 const FAILURE_LIMIT: usize = 20_000;
 
@@ -55,6 +57,8 @@ pub struct Queues {
     pub committed: Serial,
     /// List changes up to this one are in the database.
     pub lists_pushed: Serial,
+    /// Someone waits for the list changes up to this one to be there.
+    pub lists_awaited: Serial,
     /// Whether the database is worth waiting for.
     pub reachable: bool,
     pub resave_due: bool,
@@ -81,7 +85,7 @@ pub struct Batch {
 
 impl Queues {
     /// Gives the change back if there is no room for it.
-    pub fn push(&mut self, change: Change, deliberate: bool) -> Option<Change> {
+    pub fn push(&mut self, mut change: Change, deliberate: bool) -> Option<Change> {
         let (subject, records, ends_something) = match &change {
             Change::Ban { ban, .. } => (Some(Subject::Ban(ban.network)), 1, false),
             Change::Lift { network, .. } => (Some(Subject::Ban(*network)), 1, true),
@@ -95,6 +99,9 @@ impl Queues {
             self.overflowed += records as u64;
             self.resave_due = true;
             return Some(change);
+        }
+        if let (Change::Ban { cause: Some(cause), .. }, FULL_CAUSE_LIMIT..) = (&mut change, self.backlog) {
+            cause.lines.drain(..cause.lines.len().saturating_sub(1));
         }
         self.serial += 1;
         self.backlog += records;

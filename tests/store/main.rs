@@ -54,6 +54,7 @@ suite! {
     sharing::a_purge_ends_only_what_came_before,
     sharing::failures_reach_the_others_once,
     sharing::a_database_that_lost_changes_gets_them_back,
+    sharing::sharing_goes_on_after_its_tables_are_dropped,
     sharing::old_rows_are_pruned,
     sharing::random_changes_and_outages_end_in_agreement,
 }

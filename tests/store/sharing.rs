@@ -158,6 +158,19 @@ pub fn a_database_that_lost_changes_gets_them_back(backend: &Backend) {
     all_until(&mut nodes, |nodes| nodes.iter().all(|node| node.listed() == ["whitelist 10.0.0.1"]));
 }
 
+pub fn sharing_goes_on_after_its_tables_are_dropped(backend: &Backend) {
+    let mut nodes = fleet(backend);
+    let mut banned = Vec::new();
+    for (table, text) in [("shared_failures", "192.0.2.1"), ("shared_head", "192.0.2.2"), ("shared_bans", "192.0.2.3")]
+    {
+        backend.sql(&format!("DROP TABLE {table}"));
+        nodes[0].change(banning(&ban(text, Manual, 600, "a")));
+        banned.push(text);
+        until_banned(&mut nodes, &banned);
+    }
+    until_banned(&mut [Node::start(backend.sharing("new"))], &banned);
+}
+
 pub fn old_rows_are_pruned(backend: &Backend) {
     let mut node = Node::start(backend.sharing("a"));
     for text in ["192.0.2.1", "192.0.2.2", "192.0.2.3"] {

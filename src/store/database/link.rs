@@ -24,6 +24,7 @@ pub struct Link {
     pub fleet: Option<Fleet>,
     /// Attempts in a row that could not use the database.
     pub failures: u32,
+    pub next_turn: Instant,
     pub next_reload: Instant,
     /// When the lists are read again, if they are known to have changed.
     pub next_lists: Option<Instant>,
@@ -62,6 +63,7 @@ impl Link {
             database,
             sql: None,
             failures: 0,
+            next_turn: now,
             next_reload: now,
             next_lists: None,
             rejection: None,

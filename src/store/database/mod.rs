@@ -25,6 +25,7 @@ pub use self::configuration::{CACHE, Ruling, merge_with_file, restore_cache};
 
 use self::link::{Link, Remainder};
 use super::hub::Hub;
+use super::queues::Queues;
 use super::{DatabaseSettings, DatabaseStatus, Driver, dsn, local};
 use crate::event;
 use crate::text::printable;
@@ -45,8 +46,9 @@ mod timeouts {
 const POLL: Duration = Duration::from_millis(500);
 /// The same on PostgreSQL, in case the connection has died in silence.
 const HEARTBEAT: Duration = Duration::from_secs(5);
-/// The least time from one turn to the next, which bounds the load that a busy fleet makes.
-const PACE: Duration = Duration::from_millis(25);
+/// The least time between turns in the long run, which bounds the load that a busy fleet makes.
+const PACE: Duration = Duration::from_millis(50);
+const TURNS_IN_A_BURST: u32 = 4;
 const LOCAL_RETRY: Duration = Duration::from_secs(1);
 
 enum Fault {
@@ -109,7 +111,7 @@ pub fn run(hub: &Hub) {
             hub.bell.mark_tried();
         }
         match result {
-            Ok(Remainder { to_pull: false, to_push: false }) => rest(hub, link, started),
+            Ok(Remainder { to_pull: false, to_push: false }) => rest(hub, link),
             Ok(_) => {}
             Err(fault) => back_off(hub, link, &fault),
         }
@@ -167,7 +169,7 @@ fn without_password(error: &str, database: &DatabaseSettings) -> String {
 }
 
 /// Sleeps until there is news or something is due.
-fn rest(hub: &Hub, link: &mut Link, turn_started: Instant) {
+fn rest(hub: &Hub, link: &mut Link) {
     let mut due = link.next_lists.map_or(link.next_reload, |lists| lists.min(link.next_reload));
     if let Some(fleet) = &link.fleet {
         due = due.min(Instant::now() + if link.database.driver == Driver::Postgres { HEARTBEAT } else { POLL });
@@ -176,8 +178,17 @@ fn rest(hub: &Hub, link: &mut Link, turn_started: Instant) {
     let limit = due.saturating_duration_since(Instant::now());
     link.sql.take_if(|sql| !sql.connection.wait(&hub.bell, limit));
     if link.fleet.is_some() {
-        std::thread::sleep(PACE.saturating_sub(turn_started.elapsed()));
+        keep_pace(hub, link);
     }
+}
+
+/// Only an API call that waits for its list change may hurry the next turn.
+fn keep_pace(hub: &Hub, link: &mut Link) {
+    let now = Instant::now();
+    link.next_turn = link.next_turn.max(now.checked_sub(PACE * TURNS_IN_A_BURST).unwrap_or(now)).min(now) + PACE;
+    let awaited =
+        |queues: &Queues| queues.committed >= queues.lists_awaited && queues.lists_awaited > queues.lists_pushed;
+    drop(hub.wait_until(link.next_turn.saturating_duration_since(now), awaited));
 }
 
 /// Sleeps until the next attempt, or until the settings change.
@@ -191,7 +202,7 @@ fn back_off(hub: &Hub, link: &Link, fault: &Fault) {
             _ if link.failures <= max_retries || has_reason_to_hurry => retry_delay.min(refresh_interval),
             _ => refresh_interval,
         };
-        match delay.max(2 * PACE).checked_sub(failed_at.elapsed()) {
+        match delay.max(PACE).checked_sub(failed_at.elapsed()) {
             Some(left) => hub.bell.wait(left),
             None => return,
         }

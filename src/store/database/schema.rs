@@ -100,7 +100,10 @@ pub fn ensure(sql: &mut Sql, sharing: bool, filling: &Rows) -> Result<()> {
     sql.insert(&into, Existing::Keep, &[vec![VERSION.into(), Value::Text(random_id())]])?;
     if sharing {
         let columns = "instance, ban_seq, failure_seq, list_seq, purged_at, purged_by";
-        let into = Insert { table: "shared_head", key: "id", columns, values: "1, ?, 0, 0, 0, 0, ''" };
+        // Rows that outlived their head keep their numbers.
+        let values = "1, ?, (SELECT coalesce(max(seq), 0) FROM shared_bans),
+            (SELECT coalesce(max(seq), 0) FROM shared_failures), 0, 0, ''";
+        let into = Insert { table: "shared_head", key: "id", columns, values };
         sql.insert(&into, Existing::Keep, &[vec![Value::Text(random_id())]])?;
     }
     sql.commit()?;

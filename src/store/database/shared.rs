@@ -99,7 +99,13 @@ fn read_ban(row: &Row, names: &mut Names) -> Option<Shared> {
         by: name(row, 12),
         reason: printable(row.text(13).as_bytes(), REASON_LIMIT),
     });
-    let record = StoredBan { ban, cause: cause_from_json(&row.text(10)), lifted };
+    let mut cause = cause_from_json(&row.text(10));
+    for text in
+        [&mut cause.reason, &mut cause.created_by].into_iter().chain(&mut cause.accounts).chain(&mut cause.lines)
+    {
+        *text = printable(text.as_bytes(), REASON_LIMIT);
+    }
+    let record = StoredBan { ban, cause, lifted };
     Some(Shared { record, changed_at: row.time(3), writer: row.text(2) })
 }
 

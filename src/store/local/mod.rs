@@ -164,6 +164,7 @@ impl Local {
             apply::apply(tables, &local.batch.changes, &settings, &mut local.order)?;
             let mut exchange = Exchange { tables, order: &mut local.order, updates: Vec::new() };
             let value = work(&mut exchange)?;
+            prune::shorten_old_causes(tables)?;
             let pending = if settings.database.is_some() { tables.outbox_length(sharing)? } else { 0 };
             transaction.commit()?;
             Ok((value, exchange.updates, pending))

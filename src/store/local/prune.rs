@@ -13,6 +13,10 @@ const INTERVAL: Duration = Duration::from_secs(3600);
 const SLICE: u32 = 10_000;
 /// Beyond this many records, ended bans are kept for ever shorter times.
 const BAN_LIMIT: usize = 3_000_000;
+/// Log lines are most of a record's size, so only this many of the newest causes keep theirs.
+const CAUSES_WITH_LINES: i64 = 100_000;
+/// The note that holds the last cause to have lost its lines.
+const SHORTENED: &str = "causes_shortened";
 const LOGIN_LIMIT: u32 = 200_000;
 /// Also how long an unban or a removal from a list waits for the database.
 pub const LONG_RETENTION: Duration = Duration::from_secs(90 * 86_400);
@@ -20,6 +24,29 @@ pub const LONG_RETENTION: Duration = Duration::from_secs(90 * 86_400);
 /// How long an ended ban is kept: for escalation, and at least a week for `why`.
 pub fn retention(max_memory_ttl: Duration) -> Duration {
     max_memory_ttl.max(7 * DAY)
+}
+
+/// Runs with every write, since a flood would fill the disk between two passes.
+pub fn shorten_old_causes(tables: Tables) -> Result<()> {
+    const STEP: i64 = 1000;
+    let newest: Option<i64> = tables.one("SELECT max(id) FROM causes", [])?.flatten();
+    let goal = (newest.unwrap_or(0) - CAUSES_WITH_LINES).max(0) / STEP * STEP;
+    let done = tables.note(SHORTENED)?.and_then(|id| id.parse().ok()).unwrap_or(0);
+    for after in (done..goal).step_by(STEP as usize) {
+        let (range, mut causes) = ([after, after + STEP], Vec::new());
+        tables.each(
+            "SELECT id, json_remove(json, '$.lines') FROM causes WHERE id > ? AND id <= ? AND json_valid(json)",
+            range,
+            |row| {
+                causes.push((row.get::<_, i64>(0)?, row.get::<_, String>(1)?));
+                Ok(())
+            },
+        )?;
+        // An update in place would leave the pages nearly empty, but not free.
+        tables.run("DELETE FROM causes WHERE id > ? AND id <= ?", range)?;
+        causes.into_iter().try_for_each(|cause| tables.run("INSERT INTO causes VALUES (?, ?)", cause).map(drop))?;
+    }
+    if goal == done { Ok(()) } else { tables.set_note(SHORTENED, &goal.to_string()) }
 }
 
 #[derive(Clone, Debug)]
@@ -72,11 +99,32 @@ mod tests {
     use super::*;
     use crate::address::Network;
     use crate::ban::{Ban, Cause, Login, Origin};
+    use crate::store::local::{cause_from_json, cause_to_json};
+
+    fn empty_file() -> rusqlite::Connection {
+        let connection = rusqlite::Connection::open_in_memory().unwrap();
+        connection.execute_batch(include_str!("schema.sql")).unwrap();
+        connection
+    }
+
+    #[test]
+    fn old_causes_lose_only_their_lines() {
+        let connection = empty_file();
+        let tables = Tables(&connection);
+        let cause = Cause { reason: "why".into(), lines: vec!["x".repeat(1000)], ..Cause::default() };
+        for id in (1..=1001).chain([CAUSES_WITH_LINES + 1000]) {
+            tables.run("INSERT INTO causes VALUES (?, ?)", params![id, cause_to_json(&cause)]).unwrap();
+        }
+        shorten_old_causes(tables).unwrap();
+        let stored =
+            |id| cause_from_json(&tables.one::<String>("SELECT json FROM causes WHERE id = ?", [id]).unwrap().unwrap());
+        assert_eq!([stored(1000), stored(1001)], [Cause { lines: Vec::new(), ..cause.clone() }, cause]);
+        assert!(tables.one::<i64>("PRAGMA freelist_count", []).unwrap() > Some(200));
+    }
 
     #[test]
     fn a_pass_deletes_only_old_history_and_its_space_is_reused() {
-        let connection = rusqlite::Connection::open_in_memory().unwrap();
-        connection.execute_batch(include_str!("schema.sql")).unwrap();
+        let connection = empty_file();
         let tables = Tables(&connection);
         let count = |query: &str| tables.one::<i64>(query, []).unwrap().unwrap();
         let now = Timestamp::from_seconds(1_800_000_000);

@@ -131,7 +131,10 @@ impl Tables<'_> {
         let network = ban.network.to_string();
         let mut cause_id: Option<i64> = self.one("SELECT cause_id FROM bans WHERE network = ?", [&network])?.flatten();
         if let Some(cause) = cause {
-            self.run("INSERT OR REPLACE INTO causes VALUES (?, ?)", params![cause_id, cause_to_json(cause)])?;
+            if let Some(replaced) = cause_id {
+                self.run("DELETE FROM causes WHERE id = ?", [replaced])?;
+            }
+            self.run("INSERT INTO causes (json) VALUES (?)", [cause_to_json(cause)])?;
             cause_id = Some(self.0.last_insert_rowid());
         }
         let seconds = i64::try_from(ban.duration.as_secs()).unwrap_or(i64::MAX);
