@@ -23,7 +23,9 @@ NAMES = ("mx1", "mx2", "mx3")
 @pytest.fixture(scope="module")
 def home():
     """Holds the servers, and a certificate for "localhost" with its authority and a stranger."""
-    path = Path(tempfile.mkdtemp(prefix="f2b-"))
+    # Thousands of synced files are slow to delete from a disk.
+    in_memory = shutil.disk_usage("/dev/shm").free > 2 << 30
+    path = Path(tempfile.mkdtemp(prefix="f2b-", dir="/dev/shm" if in_memory else None))
     path.chmod(0o755)
     signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "subjectAltName=DNS:localhost"]
     signed += ["-addext", "basicConstraints=CA:FALSE"]
