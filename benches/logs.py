@@ -1,5 +1,6 @@
 """How fast log lines are read: by `replay` beside its peers, over TCP and over UDP."""
 
+import re
 import shutil
 import socket
 import time
@@ -45,7 +46,9 @@ def fail2ban_rs(scratch: Path, log: Path) -> partial[float]:
         output_of(FAIL2BAN_RS, "gen-config", name) for name in ("dovecot", "postfix", "sogo-auth")
     )
     config = scratch / "fail2ban-rs.toml"
-    config.write_text("[global]\n" + "\n".join(jails))
+    # Its SOGo filter holds a quote, which its own generator leaves unescaped.
+    text = re.sub(r"^ +'(.*)',$", r"'''\1''',", "\n".join(jails), flags=re.M)
+    config.write_text("[global]\n" + text)
     return partial(seconds_of, FAIL2BAN_RS, "--config", config, "dry-run", log)
 
 
