@@ -3,6 +3,7 @@
 //! IPv4-mapped IPv6 becomes IPv4 before anything else, and a range never has host bits set.
 
 use std::fmt;
+use std::hint::select_unpredictable;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
@@ -156,25 +157,22 @@ pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
     address.parse::<Ipv6Addr>().ok().filter(|_| plain_zone).map(|v6| v6.to_canonical())
 }
 
-/// The standard library's rules, without its UTF-8 check and backtracking.
+/// The standard library's rules, without a branch on how many digits each number has.
 fn parse_dotted_quad(text: &[u8]) -> Option<Ipv4Addr> {
-    let (mut octets, mut rest) = ([0; 4], text);
-    for (index, octet) in octets.iter_mut().enumerate() {
-        if index > 0 {
-            rest = rest.strip_prefix(b".")?;
-        }
-        let digit = |byte: &u8| u16::from(byte - b'0');
-        let (value, tail) = match rest {
-            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', tail @ ..] => {
-                (digit(a) * 100 + digit(b) * 10 + digit(c), tail)
-            }
-            [a @ b'1'..=b'9', b @ b'0'..=b'9', tail @ ..] => (digit(a) * 10 + digit(b), tail),
-            [a @ b'0'..=b'9', tail @ ..] => (digit(a), tail),
-            _ => return None,
-        };
-        (*octet, rest) = (u8::try_from(value).ok()?, tail);
+    let byte = |at: usize| u32::from(text.get(at).copied().unwrap_or(b'.').wrapping_sub(b'0'));
+    let (mut bits, mut at, mut valid) = (0, 0, true);
+    for _ in 0..4 {
+        let (first, second, third) = (byte(at), byte(at + 1), byte(at + 2));
+        let has_second = second < 10;
+        let has_third = has_second & (third < 10);
+        let value = select_unpredictable(has_second, first * 10 + second, first);
+        let value = select_unpredictable(has_third, value * 10 + third, value);
+        at += 2 + usize::from(has_second) + usize::from(has_third);
+        let ends_in_dot = text.get(at - 1).is_none_or(|next| *next == b'.');
+        valid &= (first < 10) & !(has_second & (first == 0)) & (value <= 255) & ends_in_dot;
+        bits = bits << 8 | value;
     }
-    rest.is_empty().then(|| octets.into())
+    (valid && at == text.len() + 1).then(|| Ipv4Addr::from_bits(bits))
 }
 
 /// Reads one entry of a forwarding header: an address, perhaps in brackets or with a port.
@@ -236,7 +234,7 @@ mod tests {
     #[test]
     fn dotted_quads_agree_with_the_standard_library() {
         let mut random = fastrand::Rng::with_seed(1);
-        let pieces = ["0", "00", "01", "9", "25", "26", "255", "256", "259", "1000", "", "x", "1.1"];
+        let pieces = ["0", "00", "01", "9", "25", "26", "255", "256", "259", "1000", "", "x", "1.1", "1x1", ":"];
         for _ in 0..50_000 {
             let parts: Vec<_> = (0..random.usize(3..6)).map(|_| random.choice(pieces).unwrap()).collect();
             let text = parts.join(".");

@@ -2,6 +2,7 @@
 //!
 //! A thread writes the lines, so a stalled standard error cannot stall a verdict.
 
+use std::cell::RefCell;
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -85,21 +86,21 @@ pub fn write(level: Level, name: &str, fields: &[(&str, &dyn Display)]) {
 }
 
 fn render(format: Format, now: Timestamp, level: Level, name: &str, fields: &[(&str, &dyn Display)]) -> String {
-    let level = level.as_str().to_ascii_lowercase();
-    let head: [(&str, &dyn Display); 3] = [("time", &now), ("level", &level), ("event", &name)];
-    let (mut line, mut value) = (String::with_capacity(256), String::with_capacity(64));
-    for (key, shown) in head.iter().chain(fields) {
-        value.clear();
-        let _ = write!(value, "{shown}");
-        let (bare, around_key) = match format {
-            Format::Text => (is_word(&value), [if line.is_empty() { "" } else { " " }, key, "="]),
-            Format::Json => (is_count(&value), [if line.is_empty() { "{\"" } else { ",\"" }, key, "\":"]),
-        };
-        line.extend(around_key);
-        if bare {
-            line.push_str(&value);
-        } else {
-            let _ = write!(line, "{}", serde_json::Value::String(printable(value.as_bytes(), VALUE_LIMIT)));
+    let level = ["error", "warn", "info", "debug", "trace"][level as usize - 1];
+    let mut line = String::with_capacity(256);
+    line.push_str(if format == Format::Json { "{\"time\":\"" } else { "time=" });
+    push_time(&mut line, now);
+    line.extend(match format {
+        Format::Text => [" level=", level, " event=", name, ""],
+        Format::Json => ["\",\"level\":\"", level, "\",\"event\":\"", name, "\""],
+    });
+    for (key, value) in fields {
+        line.extend(if format == Format::Json { [",\"", key, "\":"] } else { [" ", key, "="] });
+        let start = line.len();
+        let _ = write!(line, "{value}");
+        if !(if format == Format::Json { is_count } else { is_word })(&line[start..]) {
+            let quoted = serde_json::Value::String(printable(line.split_off(start).as_bytes(), VALUE_LIMIT));
+            let _ = write!(line, "{quoted}");
         }
     }
     if format == Format::Json {
@@ -108,8 +109,20 @@ fn render(format: Format, now: Timestamp, level: Level, name: &str, fields: &[(&
     line
 }
 
+/// Formatting a date costs as much as the rest of a line, and in a flood most lines share theirs.
+fn push_time(line: &mut String, now: Timestamp) {
+    thread_local!(static LAST: RefCell<(Option<i64>, String)> = RefCell::default());
+    LAST.with_borrow_mut(|(second, text)| {
+        if second.replace(now.seconds()) != Some(now.seconds()) {
+            *text = now.to_string();
+        }
+        line.push_str(text);
+    });
+}
+
 fn is_word(value: &str) -> bool {
-    (1..VALUE_LIMIT).contains(&value.len()) && value.bytes().all(|b| b.is_ascii_graphic() && !b"\"=\\".contains(&b))
+    (1..VALUE_LIMIT).contains(&value.len())
+        && value.bytes().all(|b| b.is_ascii_graphic() && !matches!(b, b'"' | b'=' | b'\\'))
 }
 
 fn is_count(value: &str) -> bool {

@@ -86,6 +86,15 @@ pub fn tune_allocator() {
     }
 }
 
+/// Returns the free pages in the middle of the heap to the system. It takes milliseconds.
+pub fn release_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes a plain number.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Lets the calling thread yield the processor to the loop. Linux keeps this per thread.
 pub fn lower_thread_priority() {
     // SAFETY: the call takes plain numbers. Failure leaves the priority as it was.

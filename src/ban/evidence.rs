@@ -2,8 +2,10 @@
 //!
 //! Each entry points at the one before it for the same network, so a network costs one number.
 
+use std::fmt::Write;
+
 use crate::detect::Failure;
-use crate::text::printable;
+use crate::text::{printable, push_printable};
 use crate::time::Timestamp;
 
 const RING_ENTRIES: u64 = 8192;
@@ -72,7 +74,10 @@ impl Evidence {
                 findings.pattern = printable(pattern, LINE_BYTES);
             }
             if findings.lines.len() < LINES_SHOWN {
-                findings.lines.push(format!("{} {}", entry.at, printable(line, LINE_BYTES)));
+                let mut dated = String::with_capacity(line.len() + 24);
+                let _ = write!(dated, "{} ", entry.at);
+                push_printable(&mut dated, line, LINE_BYTES);
+                findings.lines.push(dated);
             }
             let account = printable(account, ACCOUNT_BYTES);
             if !account.is_empty() && findings.accounts.len() < ACCOUNTS_SHOWN && !findings.accounts.contains(&account)

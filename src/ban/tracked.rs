@@ -6,6 +6,7 @@ use super::trie::Trie;
 use crate::address::Network;
 use crate::time::Timestamp;
 
+const HINTS: usize = 8192;
 /// How many entries compete to stay when the table is full.
 const EVICTION_SAMPLE: usize = 8;
 
@@ -25,6 +26,8 @@ struct Entry<V> {
 #[derive(Default)]
 pub struct Tracked<V> {
     trie: Trie<Entry<V>>,
+    /// The slots of recently changed networks, by their hash. A wrong hint only costs the descent.
+    hints: Vec<u32>,
     /// The slot where the next eviction starts looking.
     hand: usize,
     pub evictions: u64,
@@ -67,7 +70,14 @@ impl<V: Tally> Tracked<V> {
 
     /// Runs `change` on the entry of `network`, which is made if need be.
     pub fn update<R>(&mut self, network: Network, cap: usize, now: Timestamp, change: impl FnOnce(&mut V) -> R) -> R {
-        if let Some(entry) = self.trie.get_mut(&network) {
+        self.hints.resize(HINTS, 0);
+        let hint = hint_of(&network);
+        let hinted = Some(self.hints[hint] as usize)
+            .filter(|slot| self.trie.slot(*slot).is_some_and(|(found, _)| found == network));
+        if let Some(slot) = hinted.or_else(|| self.trie.slot_of(&network))
+            && let Some((_, entry)) = self.trie.slot_mut(slot)
+        {
+            self.hints[hint] = slot as u32;
             entry.touched = entry.touched.max(now);
             return change(&mut entry.value);
         }
@@ -79,7 +89,7 @@ impl<V: Tally> Tracked<V> {
         }
         let mut value = V::default();
         let result = change(&mut value);
-        self.trie.insert(network, Entry { touched: now, value });
+        self.hints[hint] = self.trie.put(network, Entry { touched: now, value }).0 as u32;
         result
     }
 
@@ -109,4 +119,9 @@ impl<V: Tally> Tracked<V> {
         }
         self.hand = last + 1;
     }
+}
+
+fn hint_of(network: &Network) -> usize {
+    let folded = (network.bits() >> 96) as u32 ^ (network.bits() >> 64) as u32;
+    (folded.wrapping_mul(0x9e37_79b1) >> 16) as usize % HINTS
 }

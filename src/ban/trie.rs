@@ -22,6 +22,14 @@ struct Branch {
 
 const OWN: usize = 2;
 
+impl Branch {
+    /// Both children are loaded before the bit is known, which shortens each step of a descent.
+    fn child(&self, key: u128) -> Link {
+        let half = if self.bit < 64 { (key >> 64) as u64 } else { key as u64 };
+        std::hint::select_unpredictable(half << (self.bit % 64) >> 63 == 1, self.links[1], self.links[0])
+    }
+}
+
 /// Where a link is kept.
 #[derive(Clone, Copy)]
 enum Place {
@@ -103,13 +111,13 @@ impl<V> Trie<V> {
 
     /// The entries that cover `key`, widest first.
     pub fn covering(&self, key: &Network) -> impl Iterator<Item = (Network, &V)> {
-        let key = *key;
+        let (key, bits) = (*key, key.bits());
         let mut link = self.roots[usize::from(key.is_ipv6())];
         std::iter::from_fn(move || {
             while link != NONE {
                 let candidate = match self.branch(link) {
                     Some(branch) if branch.bit < key.prefix() => {
-                        link = branch.links[side(&key, branch.bit)];
+                        link = branch.child(bits);
                         branch.links[OWN]
                     }
                     Some(branch) => {
@@ -178,11 +186,13 @@ impl<V> Trie<V> {
     }
 
     pub fn remove(&mut self, key: &Network) -> Option<V> {
-        let slot = self.slot_of(key)?;
         let (mut parent, mut place) = (None, Place::Root(usize::from(key.is_ipv6())));
-        while let Some(branch) = self.branch(self.link(place)) {
-            (parent, place) = (Some(place), Place::Below(self.link(place), side(key, branch.bit)));
+        let mut link = self.link(place);
+        while let Some(branch) = self.branch(link).filter(|branch| branch.bit <= key.prefix()) {
+            let side = side(key, branch.bit);
+            (parent, place, link) = (Some(place), Place::Below(link, side), branch.links[side]);
         }
+        self.leaf(link).filter(|(network, _)| network == key)?;
         self.set_link(place, NONE);
         if let Some(parent) = parent {
             let branch = self.link(parent);
@@ -192,14 +202,14 @@ impl<V> Trie<V> {
                 self.free_branches.push(branch);
             }
         }
-        self.free_entries.push(slot as Link);
-        self.entries[slot].take().map(|(_, value)| value)
+        self.free_entries.push(link & !LEAF);
+        self.entries[(link & !LEAF) as usize].take().map(|(_, value)| value)
     }
 
     pub fn slot_of(&self, key: &Network) -> Option<usize> {
-        let mut link = self.link(self.descend(key, key.prefix()));
-        if let Some(branch) = self.branch(link) {
-            link = branch.links[OWN];
+        let (mut link, bits) = (self.roots[usize::from(key.is_ipv6())], key.bits());
+        while let Some(branch) = self.branch(link) {
+            link = if branch.bit < key.prefix() { branch.child(bits) } else { branch.links[OWN] };
         }
         self.leaf(link).filter(|(network, _)| network == key).map(|_| (link & !LEAF) as usize)
     }

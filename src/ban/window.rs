@@ -23,7 +23,9 @@ impl Window {
     /// Adds a hit, and forgets those more than `horizon` before it.
     pub fn add(&mut self, at: Timestamp, count: u32, horizon: Duration) {
         let outdated = self.hits.partition_point(|hit| hit.at <= at - horizon);
-        self.hits.drain(..outdated);
+        if outdated > 0 {
+            self.hits.drain(..outdated);
+        }
         if self.hits.len() == MAX_HITS {
             self.merge_closest();
         }

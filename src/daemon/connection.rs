@@ -120,22 +120,27 @@ impl Connection {
     fn read(&mut self, buffer: &mut [u8], core: &mut Core) -> io::Result<Next> {
         let (uptime, share) =
             (core.clock.uptime, if self.role == Role::SyslogTcp { buffer.len() } else { VERDICT_READ });
-        let Some(read) = read_some(&mut self.stream, &mut buffer[..share])? else { return Ok(Next::Wait) };
+        // The start of a line moves in front of the new bytes, rather than all of them behind it.
+        let carried = if self.inbox.len() <= KEPT_CAPACITY { self.inbox.len() } else { 0 };
+        let Some(read) = read_some(&mut self.stream, &mut buffer[carried..share])? else { return Ok(Next::Wait) };
         if read == 0 {
             self.protocol.finish(&self.inbox, core);
             return Ok(Next::Close);
         }
-        let had_begun = self.has_begun();
-        let buffered = !self.inbox.is_empty();
-        if buffered {
-            self.inbox.extend_from_slice(&buffer[..read]);
-        }
-        let input = if buffered { &self.inbox } else { &buffer[..read] };
-        let (progress, completed) = self.protocol.feed(input, &mut self.outbox, self.peer, core);
-        if buffered {
-            consume(&mut self.inbox, progress.used);
+        let (had_begun, filled) = (self.has_begun(), carried + read);
+        let in_buffer = carried == self.inbox.len();
+        if in_buffer {
+            buffer[..carried].copy_from_slice(&self.inbox);
         } else {
-            self.inbox.extend_from_slice(&buffer[progress.used..read]);
+            self.inbox.extend_from_slice(&buffer[..filled]);
+        }
+        let input = if in_buffer { &buffer[..filled] } else { &self.inbox };
+        let (progress, completed) = self.protocol.feed(input, &mut self.outbox, self.peer, core);
+        if in_buffer {
+            self.inbox.clear();
+            self.inbox.extend_from_slice(&buffer[progress.used..filled]);
+        } else {
+            consume(&mut self.inbox, progress.used);
         }
         self.last_active = uptime;
         if completed || !had_begun {
@@ -144,7 +149,7 @@ impl Connection {
         if let Some(closing) = progress.close {
             self.note_closing(closing, core);
             self.enter(
-                Phase::Closing { linger: closing != Closing::Normal || self.has_begun() || read == share },
+                Phase::Closing { linger: closing != Closing::Normal || self.has_begun() || filled == share },
                 uptime,
             );
         } else if let Protocol::Http(http) = &mut self.protocol
@@ -153,7 +158,7 @@ impl Connection {
             self.enter(Phase::Queued(request), uptime);
         }
         // A short read has emptied the socket, which saves asking again only to hear so.
-        Ok(if read == share || self.peer_closed { Next::Again } else { Next::Wait })
+        Ok(if filled == share || self.peer_closed { Next::Again } else { Next::Wait })
     }
 
     fn note_closing(&self, closing: Closing, core: &mut Core) {

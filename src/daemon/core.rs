@@ -26,7 +26,8 @@ pub struct Core {
     pub own_addresses: Vec<IpAddr>,
     pub clock: Clock,
     pub engine: Engine,
-    pub detector: Option<Detector>,
+    /// Out of its place while it reads a line, so that its observations can act on the rest.
+    pub detector: Option<Box<Detector>>,
     pub guard: Guard,
     pub metrics: Metrics,
     pub throttles: Throttles,
@@ -53,7 +54,7 @@ impl Core {
             own_addresses,
             clock: Clock::read(),
             engine,
-            detector: Some(Detector::new(config.detect.clone())),
+            detector: Some(Box::new(Detector::new(config.detect.clone()))),
             guard: Guard::default(),
             metrics: Metrics::default(),
             throttles: Throttles::default(),

@@ -34,8 +34,12 @@ impl<'a> Entry<'a> {
         while let [rest @ .., b'\n' | b'\r' | b'\0'] = line {
             line = rest;
         }
-        match stamp::split(line) {
-            Some((stamp, body)) => Self { stamp, ..Self::of_body(body) },
+        let (has_priority, dated) = match line {
+            [b'<', b'0'..=b'9', b'0'..=b'9', b'>', rest @ ..] => (true, rest),
+            _ => (false, line),
+        };
+        match stamp::split(dated) {
+            Some((stamp, body)) => Self { stamp, has_priority, ..Self::of_body(body) },
             None => Self::undated(line),
         }
     }

@@ -10,7 +10,7 @@ mod tests;
 mod upkeep;
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -192,8 +192,11 @@ impl Engine {
     }
 
     fn is_exempt(&self, ip: IpAddr) -> bool {
-        let ip = ip.to_canonical();
-        any_contains(&self.settings.exempt, ip) || LOCALHOST.contains(&ip) || ip.is_unspecified()
+        let is_this_host = match ip.to_canonical() {
+            IpAddr::V4(v4) => v4 == Ipv4Addr::LOCALHOST || v4.is_unspecified(),
+            IpAddr::V6(v6) => v6.is_loopback() || v6.is_unspecified(),
+        };
+        is_this_host || any_contains(&self.settings.exempt, ip)
     }
 
     fn last_login(&self, ip: IpAddr, now: Timestamp) -> Option<Timestamp> {
@@ -254,5 +257,4 @@ impl Engine {
     }
 }
 
-pub const LOCALHOST: [IpAddr; 2] =
-    [IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), IpAddr::V6(std::net::Ipv6Addr::LOCALHOST)];
+pub const LOCALHOST: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];

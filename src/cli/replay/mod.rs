@@ -11,8 +11,7 @@ use std::path::PathBuf;
 use jiff::tz::TimeZone;
 
 use super::Error;
-use crate::address::Network;
-use crate::ban::{self, Engine, Event};
+use crate::ban::{Engine, Event};
 use crate::config::Config;
 use crate::detect::{Detector, LogClock, Observation, Outcome, Source};
 use crate::sys;
@@ -159,15 +158,7 @@ impl Replay<'_> {
 
 impl Court {
     fn new(config: &Config, json: bool) -> Self {
-        let this_host = sys::own_addresses().unwrap_or_default().into_iter().map(Network::host);
-        let settings = ban::Settings {
-            policy: config.ban.clone(),
-            rules: config.rules.clone(),
-            exempt: config.trusted_proxies.iter().copied().chain(this_host).collect(),
-            allowlist: config.allowlist.networks.clone(),
-            denylist: config.denylist.networks.clone(),
-            ..ban::Settings::default()
-        };
+        let settings = config.engine_settings(&sys::own_addresses().unwrap_or_default());
         Self {
             engine: Engine::new(settings),
             summary: Summary::default(),

@@ -26,20 +26,30 @@ pub struct Author<'a> {
 impl<'a> Author<'a> {
     #[inline(always)]
     pub fn of(entry: &Entry<'a>) -> Option<Self> {
-        let Some(service) = by_tag(entry.tag) else { return Self::of_own_file(entry) };
-        let author = Self { service, pid: entry.pid, text: entry.message, own_file: false };
+        // Taken apart and put together again, which keeps the usual case in registers.
+        let Some(service) = by_tag(entry.tag) else {
+            return Self::of_own_file(entry).map(|Self { service, text, own_file, .. }| Self {
+                service,
+                pid: &[],
+                text,
+                own_file,
+            });
+        };
         let may_be_dated =
             matches!(entry.message, [b'A'..=b'S', _, _, b' ', ..] | [b'[', _, _, b'-', ..] | [b'2', _, _, _, b'-', ..]);
-        Some(if may_be_dated && service != Builtin::Sogo { author.past_inner_header() } else { author })
+        let inner =
+            (may_be_dated && service != Builtin::Sogo).then(|| Self::past_inner_header(service, entry)).flatten();
+        let (pid, text) = inner.unwrap_or((entry.pid, entry.message));
+        Some(Self { service, pid, text, own_file: false })
     }
 
-    /// A forwarded file or a container's output has a header of its own inside the message.
-    fn past_inner_header(self) -> Self {
-        let inner = Entry::parse(self.text);
+    /// The pid and text of a forwarded file or a container's output, which has a header of its own.
+    fn past_inner_header(service: Builtin, entry: &Entry<'a>) -> Option<(&'a [u8], &'a [u8])> {
+        let inner = Entry::parse(entry.message);
         match inner.body {
-            _ if inner.stamp == Stamp::Absent => self,
-            _ if by_tag(inner.tag) == Some(self.service) => Self { pid: inner.pid, text: inner.message, ..self },
-            body => Self { text: body.unwrap_or(self.text), ..self },
+            _ if inner.stamp == Stamp::Absent => None,
+            _ if by_tag(inner.tag) == Some(service) => Some((inner.pid, inner.message)),
+            body => Some((entry.pid, body?)),
         }
     }
 

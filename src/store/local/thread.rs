@@ -24,12 +24,15 @@ pub fn run(hub: &Hub) {
     let mut pruning = Pruning::new();
     // The first write shows whether the file can be written at all.
     let mut failing = exchange(hub, |_| Ok(())).is_err();
+    let mut was_flooded = false;
     loop {
-        let mut due = if failing { Instant::now() + RETRY } else { pruning.due.min(Instant::now() + WATCH) };
+        let mut due =
+            if failing || was_flooded { Instant::now() + RETRY } else { pruning.due.min(Instant::now() + WATCH) };
         due = lock(&hub.local).announcements.next_due().map_or(due, |announcement| announcement.min(due));
         if !wait(hub, due, failing) {
             return close(hub);
         }
+        was_flooded |= hub.queues().backlog >= FULL_BATCH;
         if !failing && pruning.due <= Instant::now() {
             let ttl = max_memory_ttl(hub);
             match exchange(hub, |exchange| pruning.step(exchange.tables, Timestamp::now(), ttl)) {
@@ -38,6 +41,8 @@ pub fn run(hub: &Hub) {
             }
         } else if has_work(hub) {
             let _ = exchange(hub, |_| Ok(()));
+        } else if std::mem::take(&mut was_flooded) {
+            crate::sys::release_freed_memory();
         }
         failing = !hub.status().local.healthy;
     }
