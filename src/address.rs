@@ -189,7 +189,7 @@ pub fn parse_hop(text: &[u8]) -> Option<IpAddr> {
 /// or the first hop when all are. `None` when that hop is unreadable, as all before it is hearsay.
 pub fn client_of_chain(chain: &[u8], trusted_proxies: &[Network]) -> Option<IpAddr> {
     let mut client = None;
-    for hop in chain.rsplit(|&byte| byte == b',') {
+    for hop in chain.rsplit(|&byte| byte == b',').filter(|hop| !hop.trim_ascii().is_empty()) {
         let ip = parse_hop(hop)?;
         client = Some(ip);
         if !any_contains(trusted_proxies, ip) {
@@ -248,6 +248,7 @@ mod tests {
         let client = |chain: &str| client_of_chain(chain.as_bytes(), &trusted).map(|ip| ip.to_string());
         assert_eq!(client("198.51.100.9, 192.0.2.1:4711, 10.0.0.1").as_deref(), Some("192.0.2.1"));
         assert_eq!(client("junk, [2001:db8::1]:443").as_deref(), Some("2001:db8::1"));
+        assert_eq!(client("192.0.2.1, ,10.0.0.1,").as_deref(), Some("192.0.2.1"));
         assert_eq!(client("10.0.0.2, 10.0.0.1").as_deref(), Some("10.0.0.2"));
         assert_eq!(client("198.51.100.9, unknown, 10.0.0.1"), None);
     }

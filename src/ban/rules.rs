@@ -116,6 +116,7 @@ pub(super) mod tests {
             "/admin%00.png",
             "/x\\..\\admin",
             "/admin/.",
+            "/admin/",
             "http://example.org/admin",
             "/a%2fb/../admin",
             "/public//secret",

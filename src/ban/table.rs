@@ -13,7 +13,9 @@ use crate::time::Timestamp;
 /// How many slots are searched for an ended ban that can make room.
 const ROOM_SEARCH: usize = 4096;
 
+/// Packed, like `Due`, as there is one for every ban.
 #[derive(Clone, Copy)]
+#[repr(C, packed(2))]
 pub struct Record {
     pub expires_at: Timestamp,
     seconds: u32,
@@ -33,7 +35,7 @@ pub struct Record {
 
 impl Record {
     pub fn is_active(&self, now: Timestamp) -> bool {
-        self.open && now < self.expires_at
+        self.open && now < { self.expires_at }
     }
 
     pub fn started_at(&self) -> Timestamp {
@@ -49,7 +51,6 @@ impl Record {
     }
 }
 
-/// Packed, as there is one for every ban.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed(4))]
 struct Due {
@@ -171,7 +172,7 @@ impl BanTable {
     pub fn expire_next(&mut self, now: Timestamp) -> Option<(Ban, bool)> {
         let Reverse(due) = self.expiries.pop()?;
         let (network, record) = self.records.slot_mut(due.slot as usize)?;
-        if now < record.expires_at || !close(record, &mut self.open) {
+        if now < { record.expires_at } || !close(record, &mut self.open) {
             return None;
         }
         let record = *record;

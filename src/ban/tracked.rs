@@ -62,10 +62,8 @@ impl<V: Tally> Tracked<V> {
         self.trie.remove(network).map(|entry| entry.value)
     }
 
-    /// Removes up to `most` entries inside `range`, and says how many.
-    pub fn remove_within(&mut self, range: &Network, most: usize) -> usize {
-        let inside: Vec<_> = self.trie.within(range).map(|(network, _)| network).take(most).collect();
-        inside.iter().filter_map(|network| self.trie.remove(network)).count()
+    pub fn within(&self, range: &Network) -> impl Iterator<Item = (Network, &V)> {
+        self.trie.within(range).map(|(network, entry)| (network, &entry.value))
     }
 
     /// Runs `change` on the entry of `network`, which is made if need be.

@@ -42,7 +42,8 @@ impl<'a> Target<'a> {
     /// Every reading of the path.
     pub fn paths(&self) -> Vec<Cow<'a, [u8]>> {
         let mut readings = vec![Cow::Borrowed(self.path)];
-        if is_plain(self.path) {
+        // Many backends serve `/admin/` as `/admin`.
+        if is_plain(self.path) && !self.path.ends_with(b"/") {
             return readings;
         }
         let mut path = self.path.to_vec();

@@ -119,7 +119,8 @@ impl Engine {
     /// Counts what another node saw. Only a node that saw some of the failures itself bans.
     pub fn shared_failure(&mut self, failure: &SharedFailure, now: Timestamp) {
         let network = failure.network;
-        let already_answered = self.bans.records.get(&network).is_some_and(|record| failure.at <= record.expires_at);
+        let already_answered =
+            self.bans.records.get(&network).is_some_and(|record| failure.at <= { record.expires_at });
         if already_answered || !matches!(self.ruling(&network, now), Ruling::Clear) {
             return;
         }

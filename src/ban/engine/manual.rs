@@ -55,9 +55,12 @@ impl Engine {
         });
         let forgotten: Vec<_> = chosen.map(|(network, _)| network).take(UNBAN_SLICE).collect();
         let lifted = forgotten.iter().filter_map(|network| self.lift(network)).collect();
-        let cleared = self.suspects.remove_within(&range, UNBAN_SLICE);
-        self.clear_counts(&range);
-        let more = forgotten.len().max(cleared) == UNBAN_SLICE;
+        let counted =
+            self.requests.within(&range).filter(|(_, requests)| requests.has_count()).map(|(network, _)| network);
+        let failing = self.suspects.within(&range).map(|(network, _)| network);
+        let counted: Vec<_> = counted.chain(failing).take(UNBAN_SLICE).collect();
+        counted.iter().for_each(|network| self.clear_counts(network));
+        let more = forgotten.len().max(counted.len()) == UNBAN_SLICE;
         Unbanned { lifted, forgotten, blacklisted: self.unlist(List::Blacklist, &target), more }
     }
 
@@ -72,7 +75,7 @@ impl Engine {
 
     /// Lifts every temporary ban that was running at `at`, and says how many.
     pub fn purge(&mut self, at: Timestamp) -> u64 {
-        self.bans.void(|record| record.started_at() <= at && at < record.expires_at)
+        self.bans.void(|record| record.started_at() <= at && at < { record.expires_at })
     }
 
     pub fn enlist(&mut self, list: List, entry: ListEntry) {

@@ -32,6 +32,10 @@ impl Requests {
         self.count = 0;
     }
 
+    pub fn has_count(&self) -> bool {
+        self.count > 0
+    }
+
     pub fn count(&self, now: Timestamp, findtime: Duration) -> u32 {
         if now.since(self.started) < findtime { self.count } else { 0 }
     }

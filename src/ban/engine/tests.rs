@@ -360,3 +360,11 @@ fn a_response_that_is_both_reported_and_logged_counts_once() {
     }
     assert!(bench.denied(A));
 }
+
+#[test]
+fn unbanning_a_range_clears_the_request_counts_inside_it() {
+    let mut bench = with_rules(&[]);
+    assert!((0..3).all(|_| bench.passes(A, "/")));
+    assert!(!bench.engine.unban(network("192.0.2.0/24")).more);
+    assert!((0..3).all(|_| bench.passes(A, "/")));
+}
