@@ -121,6 +121,8 @@ fn message(edit: Edit, edited: &Edited) -> String {
         (Edit::Unlist(list), 0) => format!("was not on the {}", list.name()),
         (Edit::Unlist(list), _) => format!("removed from the {}", list.name()),
     };
-    let exception = edited.overruled_by.map(|(network, what)| format!(", but is still covered by {network} ({what})"));
+    let is_ban = matches!(edit, Edit::Ban(_) | Edit::Enlist(List::Blacklist));
+    let effect = if is_ban { "is let in while" } else { "is still" };
+    let exception = edited.overruled_by.map(|(network, what)| format!(", but {effect} covered by {network} ({what})"));
     format!("IP {} {outcome}{}", edited.network, exception.unwrap_or_default())
 }

@@ -21,7 +21,10 @@ pub struct Args {
 }
 
 fn checked_duration(text: &str) -> Result<String, String> {
-    crate::time::parse_duration(text).map(|_| text.into())
+    if crate::time::parse_duration(text)?.is_zero() {
+        return Err("that bans nobody; use 1s or more, or --permanent".into());
+    }
+    Ok(text.into())
 }
 
 pub fn run(client: &Client, args: &Args, out: &mut dyn Write) -> Result<(), Error> {

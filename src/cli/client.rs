@@ -25,6 +25,10 @@ impl Client {
         Ok(Self { socket: ControlSocket::in_directory(&config::state_dir(config)) })
     }
 
+    pub fn is_reachable(&self) -> bool {
+        UnixStream::connect(self.socket.address()).is_ok()
+    }
+
     pub fn get(&self, target: &str) -> Result<Value, Error> {
         self.call("GET", target, &Value::Null)
     }

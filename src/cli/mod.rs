@@ -107,7 +107,7 @@ fn run(path: Option<&Path>, command: Option<Command>, out: &mut dyn Write) -> Re
         Command::Ban(args) => ban::run(&client()?, &args, out),
         Command::Unban(args) => unban::run(&client()?, &args, out),
         Command::Allow(args) => allow::run(&client()?, &args, out),
-        Command::Reload(args) => reload::run(&client()?, &args, out),
+        Command::Reload(args) => reload::run(path, &args, out),
         Command::Doctor(args) => doctor::run(path, &args, out),
         Command::NotifyTest(args) => notify_test::run(&config()?, &args, out),
         Command::Completions { shell } => {

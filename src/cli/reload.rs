@@ -1,11 +1,13 @@
 //! `reload`: as SIGHUP, but it waits for the result.
 
 use std::io::Write;
+use std::path::Path;
 
 use serde_json::Value;
 
 use super::Error;
 use super::client::{Client, items, text};
+use crate::config::Config;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,8 +16,12 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(client: &Client, args: &Args, out: &mut dyn Write) -> Result<(), Error> {
-    let reply = client.call("POST", "/api/reload", &Value::Null)?;
+pub fn run(path: Option<&Path>, args: &Args, out: &mut dyn Write) -> Result<(), Error> {
+    let client = Client::new(path)?;
+    let reply = client.call("POST", "/api/reload", &Value::Null).map_err(|error| match error {
+        Error::Failed(message) if !client.is_reachable() => explain_absence(path, &message).into(),
+        error => error,
+    })?;
     if args.json {
         return Ok(writeln!(out, "{reply}")?);
     }
@@ -23,4 +29,12 @@ pub fn run(client: &Client, args: &Args, out: &mut dyn Write) -> Result<(), Erro
         writeln!(out, "warning: {}", text(warning))?;
     }
     Ok(writeln!(out, "{}", text(&reply["message"]))?)
+}
+
+/// The daemon is found through `state_dir`, which the very edit to be reloaded may have lost or changed.
+fn explain_absence(path: Option<&Path>, unreachable: &str) -> String {
+    match Config::load(path) {
+        Ok(_) => format!("{unreachable}\nIf you changed state_dir, restart the daemon instead."),
+        Err(errors) => format!("nothing was reloaded, as the configuration has errors:\n{errors}"),
+    }
 }

@@ -74,6 +74,7 @@ impl Targets {
             }
         }
         match results.as_slice() {
+            _ if networks.is_empty() && !self.json => writeln!(out, "The input holds no address; nothing changed.")?,
             _ if !self.json => {}
             [only] => writeln!(out, "{only}")?,
             all => writeln!(out, "{}", json!({"success": true, "count": all.len(), "results": all}))?,

@@ -21,7 +21,8 @@ def test_ban_list_unban_and_allow(daemon):
         daemon.auth("203.0.113.1") == 200
         and "203.0.113.1" in daemon.cli("list", "whitelist").stdout
     )
-    assert "whitelist" in daemon.cli("ban", "203.0.113.1", "--permanent").stdout
+    overruled = daemon.cli("ban", "203.0.113.1", "--permanent").stdout
+    assert "is let in while covered by 203.0.113.1 (whitelist)" in overruled
     daemon.cli("allow", "--remove", "203.0.113.1")
     assert daemon.auth("203.0.113.1") == 403
     daemon.cli("unban", "203.0.113.1")
@@ -51,6 +52,23 @@ def test_exit_statuses_and_a_daemon_that_is_down(daemon):
     for words in (["status"], ["list"], ["reload"], ["unban", "203.0.113.1"]):
         result = daemon.cli(*words)
         assert result.returncode == 1 and "not running" in result.stderr
+
+
+def test_an_empty_list_and_a_zero_duration_say_that_they_ban_nobody(daemon):
+    empty = daemon.cli("ban", "-", stdin="# nothing today\n")
+    assert empty.returncode == 0 and "nothing changed" in empty.stdout
+    zero = daemon.cli("ban", "203.0.113.1", "--duration", "0")
+    assert zero.returncode == 2 and "--permanent" in zero.stderr
+
+
+def test_reload_names_the_edit_that_hides_the_daemon(daemon, scratch):
+    daemon.configure({"state_dir": str(scratch / "elsewhere")})
+    moved = daemon.cli("reload")
+    assert moved.returncode == 1 and "If you changed state_dir" in moved.stderr
+    daemon.config_path.write_text(f'{{"state_dir": "{daemon.state_dir}", "ban": [')
+    broken = daemon.cli("reload")
+    assert broken.returncode == 1 and "not valid YAML" in broken.stderr
+    assert "not running" not in broken.stderr
 
 
 def test_a_state_directory_too_long_for_a_socket_address(make_daemon, scratch):
