@@ -6,6 +6,7 @@ use super::finding::{Fate, Finding};
 use super::header::Entry;
 use super::judge::{Judge, PolicyReport};
 use super::observation::{Failure, Observation};
+use super::planted::is_planted;
 use super::repeats::{LastLines, Repeat};
 use super::report::{Buffers, Line, Reporter, Sink};
 use super::requests::{Message, Requests};
@@ -285,19 +286,19 @@ impl Detector {
             return false;
         };
         // A loose pattern would let any sender of mail name a victim.
-        let is_postfix = Author::of(entry).is_some_and(|author| author.service == Builtin::Postfix);
-        if is_postfix && self.settings.builtins.has(Builtin::Postfix) && postfix::quotes_failure(entry.message) {
+        let author = Author::of(entry).filter(|author| self.settings.builtins.has(author.service));
+        if author.is_some_and(|author| is_planted(&author, found.capture.ip, found.capture.from_end)) {
             return false;
         }
         let own_date = || access::parse(entry.message, &[]).map_or(Stamp::Absent, |access| access.stamp);
         let stamp = if entry.stamp == Stamp::Absent { own_date() } else { entry.stamp };
         let failure = Failure {
-            ip: found.ip,
+            ip: found.capture.ip,
             at: arrival.dated_by(stamp, entry).at,
             pattern: &found.spec.name,
             severity: found.spec.severity,
             count: found.spec.weight.saturating_mul(arrival.times),
-            account: found.account,
+            account: found.capture.account,
             line: self.buffers.safe_text(entry),
         };
         sink(Observation::Failure(failure), arrival.number);

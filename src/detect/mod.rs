@@ -10,6 +10,7 @@ mod judge;
 mod ledger;
 mod observation;
 mod patterns;
+mod planted;
 mod redact;
 mod repeats;
 mod report;

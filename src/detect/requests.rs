@@ -264,7 +264,7 @@ impl Request {
     /// Reports the login now if it is `trusted` and names its client, and otherwise keeps it.
     fn take_up(&mut self, login: &Login<'_>, trusted: bool, line: &Line<'_>, out: &mut Reporter<'_, '_>) -> Fate {
         match (login.result, self.ip) {
-            (LoginResult::Neither, _) => return if login.cut { Fate::SetAside } else { Fate::Ordinary },
+            (LoginResult::Neither, _) => return Fate::SetAside,
             (LoginResult::Wrong, None) if login.chain.is_some() => return Fate::Unclear,
             (LoginResult::Wrong, Some(ip)) if trusted => {
                 out.failure(&LOGIN_FAILURE, ip, login.account, self.count, line);

@@ -38,6 +38,37 @@ fn the_whole_address_is_taken_and_nothing_else() {
 }
 
 #[test]
+fn an_address_that_a_mail_server_quotes_is_not_blamed() {
+    let settings = with_patterns(vec![spec("loose", r"trouble.*[=\[ ]<IP>")]);
+    let blamed = |line: &str| {
+        let line = format!("mail {}", line.replace('*', "trouble rip=198.51.100.99 x"));
+        observe(&settings, [line]).counts.keys().map(ToString::to_string).collect::<String>()
+    };
+    for line in [
+        "postfix/cleanup[9]: 4F2A1: message-id=*",
+        "postfix/qmgr[9]: 4F2A1: from=<\"a> *\"@example.net>, size=306, nrcpt=1 (queue active)",
+        "postfix/cleanup[9]: 4F2A1: warning: header Subject: * from local; from=<a> to=<b>",
+        "postfix/cleanup[9]: 4F2A1: warning: header To: trouble [198.51.100.99]; from=<a> from local; from=<a>",
+        "postfix/smtpd[9]: improper command pipelining after EHLO from unknown[203.0.113.5]: *",
+        "postfix/smtp[9]: 4F2A1: to=<b>, relay=mx[203.0.113.5]:25, status=bounced (host mx[203.0.113.5] said: *)",
+        "dovecot: lmtp(alice)<7><s>: msgid=<*>: saved mail to INBOX",
+        "dovecot: imap-login: Disconnected (tried to use disallowed plaintext auth): user=<*>, rip=",
+        "sogod[7]: <0x1[SOGoDAVAuthenticator]> got empty password for user '*'!",
+    ] {
+        assert_eq!(blamed(line), "", "{line}");
+    }
+    for line in [
+        "postfix/smtpd[9]: trouble with unknown[203.0.113.5]: <a@example.net>",
+        "postfix/smtpd[9]: unknown[203.0.113.5]: <a>: trouble with [203.0.113.5]; from=<a>",
+        "postfix/smtpd[9]: trouble for user=<a> from 203.0.113.5",
+        "postfix/cleanup[9]: 4F2A1: reject: header From: <trouble> from unknown[203.0.113.5]:4711; from=<a> to=<b>",
+        "dovecot: imap-login: trouble (no auth attempts): user=<*>, rip=203.0.113.5, session=<s>",
+    ] {
+        assert_eq!(blamed(line), "203.0.113.5", "{line}");
+    }
+}
+
+#[test]
 fn weight_repeats_account_and_exclusions_apply() {
     let pattern = spec("app", r"refused (?P<user>\w+).* from <IP>$");
     let settings = with_patterns(vec![PatternSpec { weight: 2, ignore_regex: vec!["monitor".into()], ..pattern }]);

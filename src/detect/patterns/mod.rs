@@ -6,12 +6,11 @@ mod sieve;
 
 use std::collections::HashSet;
 use std::fmt;
-use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
 use crate::text::Quoted;
-use pattern::Pattern;
+use pattern::{Capture, Pattern};
 use sieve::Sieve;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,8 +51,7 @@ pub struct PatternSet {
 
 pub(super) struct Match<'a> {
     pub spec: &'a PatternSpec,
-    pub ip: IpAddr,
-    pub account: &'a [u8],
+    pub capture: Capture<'a>,
 }
 
 impl PatternSet {
@@ -85,8 +83,7 @@ impl PatternSet {
     }
 
     fn try_one<'a>(&'a self, index: usize, line: &'a [u8]) -> Option<Match<'a>> {
-        let (ip, account) = self.patterns[index].apply(line).ok()?;
-        Some(Match { spec: &self.specs[index], ip, account })
+        Some(Match { spec: &self.specs[index], capture: self.patterns[index].apply(line).ok()? })
     }
 }
 

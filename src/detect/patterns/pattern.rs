@@ -30,6 +30,14 @@ pub struct Pattern {
     ignore: Vec<Regex>,
 }
 
+pub struct Capture<'a> {
+    pub ip: IpAddr,
+    /// How far before the end of the line the address starts.
+    pub from_end: usize,
+    /// Empty unless the regex has a group named `user`.
+    pub account: &'a [u8],
+}
+
 /// Why a pattern does not count a line.
 pub enum Miss {
     NoMatch,
@@ -57,8 +65,7 @@ impl Pattern {
         Some((pattern, syntax))
     }
 
-    /// The address, and the account if the regex has a group named `user`.
-    pub fn apply<'a>(&self, line: &'a [u8]) -> Result<(IpAddr, &'a [u8]), Miss> {
+    pub fn apply<'a>(&self, line: &'a [u8]) -> Result<Capture<'a>, Miss> {
         if !self.regex.is_match(line) {
             return Err(Miss::NoMatch);
         }
@@ -66,9 +73,12 @@ impl Pattern {
             return Err(Miss::Ignored);
         }
         let groups = self.regex.captures(line).ok_or(Miss::NoMatch)?;
-        let captured = self.ip_groups.iter().find_map(|&group| groups.get(group));
-        let ip = captured.and_then(|captured| whole_address(line, captured.range())).ok_or(Miss::NoAddress)?;
-        Ok((ip, groups.name("user").map_or(&[], |user| user.as_bytes())))
+        let captured = self.ip_groups.iter().find_map(|&group| groups.get(group)).ok_or(Miss::NoAddress)?;
+        Ok(Capture {
+            ip: whole_address(line, captured.range()).ok_or(Miss::NoAddress)?,
+            from_end: line.len() - captured.start(),
+            account: groups.name("user").map_or(&[], |user| user.as_bytes()),
+        })
     }
 }
 

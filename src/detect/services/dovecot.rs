@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Excuse, Finding, Guess, Rule, Witness};
+use crate::detect::looks_like_failure;
 use crate::detect::scan::{Scan, needle};
 use crate::detect::settings::Builtin;
 use crate::detect::table::digest;
@@ -19,7 +20,14 @@ const LOGIN_OUTAGES: &[&str] = &[
     "internal failure",
     "disconnected before auth was ready",
 ];
-const NO_ATTEMPT: &[&str] = &["no auth attempts", "tried to use ", "sent invalid base64"];
+const NO_ATTEMPT: &[&str] = &[
+    "no auth attempts",
+    "tried to use ",
+    "sent invalid base64",
+    // A scanner is gone before a healthy auth process has started.
+    "disconnected before auth was ready, waited 0 ",
+    "disconnected before auth was ready, waited 1 ",
+];
 const REFUSALS: &[&str] = &[
     "Password mismatch",
     "password mismatch",
@@ -81,7 +89,9 @@ fn login(text: &[u8], scanners: bool) -> Option<Finding<'_>> {
         return attempt_in(fields).map(Finding::Login);
     }
     let unclear = |text: &[u8]| text.has(needle!("auth failed")).then_some(Finding::Unclear);
-    let Some((head, fields)) = split_fields(text) else { return unclear(text) };
+    let Some((head, fields)) = split_fields(text) else {
+        return unclear(text).or_else(|| looks_like_failure(text).then_some(Finding::Unclear));
+    };
     // The reason may have brackets of its own, and 2.4 adds a tag in brackets.
     let finding = memchr::memrchr_iter(b'(', head).find_map(|at| closing_remark(head.get(at + 1..)?, fields, scanners));
     finding.or_else(|| unclear(head))
@@ -238,7 +248,7 @@ fn request<'a>(subject: &'a [u8], end: usize, level: Level, database: Option<&'a
         names = front;
         if let Some(id) = field.after("<").and_then(|id| id.before(">")) {
             session = id;
-        } else if field != b"master" && !field.begins("sasl:") {
+        } else if !matches!(field, b"" | b"master") && !field.begins("sasl:") {
             ip = parse_ip(field);
             break;
         }

@@ -51,7 +51,9 @@ fn event(text: &[u8]) -> Option<Finding<'_>> {
         let (_, name) = rest.after(", sasl_method=")?.cut(needle!(", sasl_username="))?;
         Some(Finding::Login(Attempt { ip, account: name.span(|byte| byte != b',').0, session: &[] }))
     } else if let Some(rest) = text.after("reject: ").or_else(|| text.after("milter-reject: ")) {
-        let (ip, reply) = client(rest.word().1.after("from ")?)?;
+        // Commands are in capitals. After `header` or `body` comes the message's own text.
+        let (stage, rest) = rest.word();
+        let (ip, reply) = client(rest.after("from ").filter(|_| !stage.iter().any(u8::is_ascii_lowercase))?)?;
         Some(Finding::Offence(rejection(reply.after(": ")?)?, ip))
     } else if let Some(rest) = text.after("too many errors after ") {
         let (command, rest) = rest.cut(needle!(" from "))?;
@@ -134,13 +136,4 @@ fn is_reason(text: &[u8], reason: &Finder<'_>) -> bool {
     let Some((before, after)) = text.cut(reason) else { return false };
     let is_planted = after.has(reason) && after.has(needle!(" address rejected: "));
     !before.has(needle!("; from=<")) && !is_planted
-}
-
-/// Whether the words of a failure stand in an address, a Message-ID or a command that `text` quotes.
-pub fn quotes_failure(text: &[u8]) -> bool {
-    let openers = [needle!("=<"), needle!("message-id="), needle!(" command: "), needle!("sasl_username=")];
-    let quoted = openers.into_iter().filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
-    quoted.max_by_key(|quoted| quoted.len()).is_some_and(|quoted| {
-        quoted.has(needle!("authentication failed")) || quoted.has(needle!("Relay access denied"))
-    })
 }

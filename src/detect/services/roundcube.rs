@@ -32,6 +32,10 @@ pub fn parse<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Finding<'a> {
 
 fn imap_error<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
     let (mut attempt, error) = attempt(text, trusted_proxies)?;
+    // Some servers repeat the name in their refusal, and then the last address is not the peer's.
+    if attempt.account.has(needle!(". AUTHENTICATE ")) || attempt.account.has(needle!(". LOGIN: ")) {
+        return None;
+    }
     attempt.account = attempt.account.cut_last(needle!(" against ")).map_or(attempt.account, |(name, _)| name);
     let is_outage =
         error.begins_any(&["Could not connect", "Empty startup", "Wrong startup", "Unable to", "Failed to"])

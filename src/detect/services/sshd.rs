@@ -8,8 +8,12 @@ use crate::detect::settings::Builtin;
 static AUTH_FAILURE: Rule = Rule::new("sshd_auth_failure", 4, Builtin::Sshd);
 
 const FAREWELLS: &[&str] = &["Connection closed by ", "Connection reset by ", "Disconnected from ", "Disconnecting "];
-const PAM_REFUSALS: &[&str] =
-    &["Authentication failure for ", "User not known to the underlying authentication module for "];
+const PAM_REFUSALS: &[&str] = &[
+    "Authentication failure for ",
+    "Authentication error for ",
+    "authentication error for ",
+    "User not known to the underlying authentication module for ",
+];
 const DUPLICATES: &[&str] = &[
     "pam_unix(sshd:auth): ",
     "error: maximum authentication attempts exceeded",
@@ -36,7 +40,9 @@ fn event<'a>(session: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
         // An honest agent offers keys that fail, and a certificate's ID follows the address.
         let (method, rest) = rest.word();
         let rest = rest.after("for ").filter(|_| method.begins_any(&["password", "keyboard-interactive"]))?;
-        guess(Witness::Server, by_last_from(rest.skip("invalid user ").skip("illegal user ")))
+        // SSH 1 put the client's own name after the port.
+        let parts = by_last_from(rest.skip("invalid user ").skip("illegal user "));
+        guess(Witness::Server, parts.filter(|_| !rest.has(needle!(" ssh1: ruser "))))
     } else if let Some(rest) = text.after("Invalid user ") {
         guess(Witness::Lookup, by_last_from(rest))
     } else if let Some(rest) = text.after("User ") {
@@ -53,6 +59,9 @@ fn event<'a>(session: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
         if rest.begins("invalid user ") {
             return Some(Finding::Duplicate);
         }
-        guess(Witness::Farewell, Some(rest.after("authenticating user ")?.word()))
+        // A name may hold spaces. Only `Disconnecting` adds a reason, which may quote the client.
+        let (rest, port) = (rest.after("authenticating user ")?, needle!(" port "));
+        let parts = if text.begins("Disconnecting") { rest.cut(port) } else { rest.cut_last(port) };
+        guess(Witness::Farewell, parts.and_then(|(front, _)| front.cut_at_last(b' ')))
     }
 }

@@ -1,0 +1,57 @@
+//! Tells when one of the operator's patterns has matched what a client wrote into a mail server's line.
+
+use std::net::IpAddr;
+
+use memchr::memmem::Finder;
+
+use super::scan::{Scan, needle};
+use super::services::Author;
+use super::settings::Builtin;
+use crate::address::parse_ip;
+
+/// Whether `ip`, found `from_end` bytes before the end of the line, is the client's choice.
+pub fn is_planted(author: &Author<'_>, ip: IpAddr, from_end: usize) -> bool {
+    let text = author.text;
+    let (front, back) = text.split_at(text.len().saturating_sub(from_end));
+    match author.service {
+        Builtin::Postfix => {
+            quotes_failure(text)
+                || postfix_peer(text).map_or_else(|| is_quoted_by_postfix(front, back), |peer| peer != ip)
+        }
+        Builtin::Dovecot => {
+            let is_in_name = front.has(needle!("user=<")) && back.has(needle!(" rip="));
+            is_in_name || front.has(needle!("msgid=")) || front.has(needle!("subject="))
+        }
+        _ => false,
+    }
+}
+
+/// The first `[address]`, if Postfix wrote it.
+fn postfix_peer(text: &[u8]) -> Option<IpAddr> {
+    let (front, back) = text.cut_at(b'[')?;
+    parse_ip(back.cut_at(b']')?.0).filter(|_| !is_quoted_by_postfix(front, back))
+}
+
+/// Whether the place between `front` and `back` lies in an envelope, a header, a command or a reply.
+fn is_quoted_by_postfix(front: &[u8], back: &[u8]) -> bool {
+    if front.has(needle!(": header ")) || front.has(needle!(": body ")) {
+        // The client stands between the quoted line and the envelope.
+        let (envelope, (address, rest)) = (needle!("; from=<"), back.word());
+        return !address.ends_with(b";") || !rest.begins("from=<") || front.has(envelope) || rest.has(envelope);
+    }
+    (front.contains(&b'<') && back.contains(&b'>')) || openers().into_iter().any(|opener| front.has(opener))
+}
+
+/// Whether the words of a failure are quoted, so that an honest server may have passed them on.
+fn quotes_failure(text: &[u8]) -> bool {
+    let quoted =
+        openers().into_iter().chain([needle!("=<")]).filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
+    quoted.max_by_key(|quoted| quoted.len()).is_some_and(|quoted| {
+        quoted.has(needle!("authentication failed")) || quoted.has(needle!("Relay access denied"))
+    })
+}
+
+/// After each of these, the rest of Postfix's line is another's text.
+fn openers() -> [&'static Finder<'static>; 4] {
+    [needle!("message-id="), needle!(" command: "), needle!("sasl_username="), needle!(" said: ")]
+}
