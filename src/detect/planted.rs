@@ -44,8 +44,8 @@ fn is_quoted_by_postfix(front: &[u8], back: &[u8]) -> bool {
 
 /// Whether the words of a failure are quoted, so that an honest server may have passed them on.
 fn quotes_failure(text: &[u8]) -> bool {
-    let quoted =
-        openers().into_iter().chain([needle!("=<")]).filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
+    let openers = openers().into_iter().chain([needle!("=<"), needle!(": header "), needle!(": body ")]);
+    let quoted = openers.filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
     quoted.max_by_key(|quoted| quoted.len()).is_some_and(|quoted| {
         quoted.has(needle!("authentication failed")) || quoted.has(needle!("Relay access denied"))
     })

@@ -51,6 +51,7 @@ fn an_address_that_a_mail_server_quotes_is_not_blamed() {
         "postfix/cleanup[9]: 4F2A1: warning: header To: trouble [198.51.100.99]; from=<a> from local; from=<a>",
         "postfix/smtpd[9]: improper command pipelining after EHLO from unknown[203.0.113.5]: *",
         "postfix/smtp[9]: 4F2A1: to=<b>, relay=mx[203.0.113.5]:25, status=bounced (host mx[203.0.113.5] said: *)",
+        "postfix/cleanup[9]: 4F2A1: reject: body trouble: Relay access denied from mx[203.0.113.5]; from=<a>",
         "dovecot: lmtp(alice)<7><s>: msgid=<*>: saved mail to INBOX",
         "dovecot: imap-login: Disconnected (tried to use disallowed plaintext auth): user=<*>, rip=",
         "sogod[7]: <0x1[SOGoDAVAuthenticator]> got empty password for user '*'!",

@@ -115,7 +115,9 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
     if let Some(rest) = remark.after("auth failed") {
         Some(guess(Witness::Server, attempts(rest)))
     } else if remark.begins_any(NO_ATTEMPT) {
-        Some(if scanners { Finding::Offence(&SCANNER, attempt_in(fields)?.ip) } else { Finding::Ordinary })
+        // Never `None`, or the fields would be read again for each bracket.
+        let attempt = scanners.then(|| attempt_in(fields)).flatten();
+        Some(attempt.map_or(Finding::Ordinary, |attempt| Finding::Offence(&SCANNER, attempt.ip)))
     } else if let Some(rest) = remark.after("proxy dest auth failed") {
         // The backend logs the same session, perhaps to us.
         Some(guess(Witness::Farewell, attempts(rest)))
