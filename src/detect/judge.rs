@@ -99,7 +99,7 @@ impl Judge {
                 Fate::Ordinary
             }
             Finding::LostLink(attempt) => {
-                if self.ledger.smtp_failures(attempt.ip, line.now).is_none_or(|count| count < FAILURES_BEFORE_DELAY) {
+                if self.ledger.penalise(attempt.ip, 0, line.now) < FAILURES_BEFORE_DELAY {
                     out.outage(author.service.name(), line);
                 }
                 // Dovecot may have checked the password, and then its line or report counts.
@@ -157,6 +157,7 @@ impl Judge {
         if news == 0 {
             return Fate::SetAside;
         }
+        self.ledger.penalise(attempt.ip, news, line.now);
         out.failure(rule, attempt.ip, attempt.account, news, line);
         Fate::Counted
     }
@@ -271,6 +272,7 @@ impl Judge {
         let Some(waiting) = self.waiting.pop_front() else { return };
         let news = self.ledger.enter(waiting.connection, waiting.witness, waiting.count, waiting.deadline);
         if news > 0 {
+            self.ledger.penalise(waiting.ip, news, waiting.deadline);
             out.kept_failure(waiting.rule, waiting.ip, news, &waiting.kept);
         }
     }

@@ -20,6 +20,8 @@ const SMTP_EXCUSE: Duration = Duration::from_secs(30);
 const ONE_GUESS: Duration = Duration::from_secs(5);
 /// A login this soon after a refusal is the same attempt, as Dovecot delays a retry for two seconds.
 const SAME_ATTEMPT: Duration = Duration::from_secs(1);
+/// Dovecot delays a client for this long after its last failure, whatever the protocol.
+const PENALTY: Duration = Duration::from_secs(3600);
 const PASSWORD: Duration = Duration::from_secs(3600);
 const FALL_THROUGH: Duration = Duration::from_secs(86_400);
 
@@ -51,6 +53,7 @@ pub struct Ledger {
     passwords: Table<(), 16_384>,
     reported: Table<(), 4096>,
     stricken: Table<(), 1024>,
+    penalties: Table<u32, 4096>,
 }
 
 impl Ledger {
@@ -63,6 +66,7 @@ impl Ledger {
             passwords: Table::new(PASSWORD),
             reported: Table::new(PASSWORD),
             stricken: Table::new(CONNECTION),
+            penalties: Table::new(PENALTY),
         }
     }
 
@@ -114,6 +118,13 @@ impl Ledger {
 
     pub fn is_stricken(&mut self, ip: IpAddr, now: Timestamp) -> bool {
         self.stricken.get(self.client(ip), now).is_some()
+    }
+
+    /// Adds `count` to the failures that Dovecot holds against a client, and returns their sum.
+    pub fn penalise(&mut self, ip: IpAddr, count: u32, now: Timestamp) -> u32 {
+        let (failures, _) = self.penalties.touch(self.client(ip), now, PENALTY);
+        *failures = failures.saturating_add(count);
+        *failures
     }
 
     /// The client's recent failed SMTP logins, counted or excused.
