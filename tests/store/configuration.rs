@@ -93,7 +93,7 @@ pub fn a_bad_row_rejects_the_whole_update(backend: &Backend) {
     backend.sql("INSERT INTO whitelist (ip_address) VALUES ('10.0.0.1')");
     node.reloaded();
     assert_eq!((max_attempts(&node), patterns(&node).len()), (Some(5), 0));
-    assert_eq!(node.listed(), ["whitelist 10.0.0.1"], "the lists do not wait for the patterns");
+    assert!(node.listed().is_empty());
     let status = node.status().database;
     assert!(status.connected && status.failure_count > 0 && status.last_error.contains("\"broken\""), "{status:?}");
     assert_eq!(sources(&node), [DatabaseCached, DatabaseCached]);
@@ -106,8 +106,48 @@ pub fn a_bad_row_rejects_the_whole_update(backend: &Backend) {
 
     backend.sql("UPDATE ban_config SET time_window_seconds = 60");
     node.until(|node| sources(node) == [Database, Database]);
+    node.until(|node| node.listed() == ["whitelist 10.0.0.1"]);
     assert_eq!((max_attempts(&node), patterns(&node).len()), (Some(2), 1));
     assert_eq!((node.status().database.failure_count, node.status().database.last_error), (0, String::new()));
+}
+
+pub fn a_mistyped_list_row_changes_nothing_and_holds_up_no_node(backend: &Backend) {
+    let polling = |name| {
+        let mut settings = backend.sharing(name);
+        settings.database.as_mut().unwrap().refresh_interval = backend.settings().database.unwrap().refresh_interval;
+        connected(settings)
+    };
+    let mut nodes = ["a", "b"].map(polling);
+    nodes[0].change(listing(Whitelist, "10.0.0.1"));
+    nodes[0].change(listing(Blacklist, "192.0.2.1"));
+    all_until(&mut nodes, |nodes| nodes[1].listed() == ["blacklist 192.0.2.1", "whitelist 10.0.0.1"]);
+    backend.sql("UPDATE whitelist SET ip_address = '10.0.0.1x'");
+    backend.sql("INSERT INTO blacklist (ip_address) VALUES ('192.0.2.2')");
+    backend.sql("UPDATE ban_config SET max_attempts = 2");
+    nodes[0].change(Change::ListRemove(Blacklist, network("192.0.2.1")));
+    nodes[0].change(listing(Blacklist, "192.0.2.3"));
+    for node in &mut nodes {
+        node.reloaded();
+        node.until(|node| node.listed() == ["blacklist 192.0.2.3", "whitelist 10.0.0.1"]);
+        assert_eq!((max_attempts(node), sources(node)), (Some(5), [DatabaseCached, DatabaseCached]));
+        assert!(node.status().database.last_error.starts_with("whitelist row 1: ip_address: \"10.0.0.1x\""));
+    }
+    let mut late = polling("c");
+    late.until(|node| node.listed() == ["blacklist 192.0.2.2", "blacklist 192.0.2.3"]);
+
+    backend.sql("DELETE FROM whitelist");
+    nodes[1].until(|node| node.listed() == late.listed() && max_attempts(node) == Some(2));
+}
+
+pub fn a_decimal_escalation_factor_is_read(backend: &Backend) {
+    backend.sql(
+        "CREATE TABLE ban_config (id INTEGER, name TEXT, enabled BOOLEAN, escalation_factor DECIMAL(4, 2),
+         initial_ban_time_seconds INTEGER, max_ban_time_seconds INTEGER, max_attempts INTEGER,
+         time_window_seconds INTEGER, cleanup_interval_seconds INTEGER, max_memory_ttl_seconds INTEGER)",
+    );
+    backend.sql("INSERT INTO ban_config VALUES (1, 'mine', TRUE, 1.25, 300, 900, 3, 600, 60, 3600)");
+    let node = connected(backend.settings());
+    assert_eq!(node.memory.overrides.as_ref().unwrap().terms.unwrap().escalation_factor, 1.25);
 }
 
 pub fn the_cache_outlasts_an_outage_and_a_restart(backend: &Backend) {
@@ -149,14 +189,13 @@ pub fn lists_go_both_ways(backend: &Backend) {
 
 pub fn rows_written_by_hand_can_be_removed(backend: &Backend) {
     let mut node = connected(backend.settings());
-    backend.sql("INSERT INTO whitelist (ip_address) VALUES ('10.0.0.1/32'), ('10.0.0.1'), ('10.1.2.3/16'), ('office')");
-    node.until(|node| node.status().database.last_error.contains("\"office\""));
-    assert_eq!(node.listed(), ["whitelist 10.0.0.1", "whitelist 10.1.0.0/16"]);
+    backend.sql("INSERT INTO whitelist (ip_address) VALUES ('10.0.0.1/32'), ('10.0.0.1'), ('10.1.2.3/16')");
+    node.until(|node| node.listed() == ["whitelist 10.0.0.1", "whitelist 10.1.0.0/16"]);
     node.change(Change::ListRemove(Whitelist, network("10.0.0.1")));
     node.change(Change::ListRemove(Whitelist, network("10.1.0.0/16")));
     node.reloaded();
     assert!(node.listed().is_empty());
-    assert_eq!(enabled(backend, "whitelist"), ["office"]);
+    assert!(enabled(backend, "whitelist").is_empty());
 }
 
 pub fn list_changes_wait_out_an_outage(backend: &Backend) {

@@ -148,11 +148,13 @@ impl Rows {
 
     /// The inner error names a bad row.
     pub fn read(sql: &mut Sql) -> Result<Result<Self>> {
+        // In a table made by hand it may be NUMERIC, which the PostgreSQL driver cannot read.
+        let factor = sql.choose(["escalation_factor", "CAST(escalation_factor AS TEXT)", "escalation_factor"]);
         let mut select = |columns: &str, table| {
             sql.query(&format!("SELECT name, enabled, {columns} FROM {table} ORDER BY id LIMIT {}", ROW_LIMIT + 1), &[])
         };
         let patterns = select("regex, ip_group, severity, description", "patterns")?;
-        let terms = select(&format!("escalation_factor, {}", NUMBERS.join(", ")), "ban_config")?;
+        let terms = select(&format!("{factor}, {}", NUMBERS.join(", ")), "ban_config")?;
         if patterns.len().max(terms.len()) > ROW_LIMIT {
             return Ok(Err(format!("patterns or ban_config has more than {ROW_LIMIT} rows; delete some")));
         }

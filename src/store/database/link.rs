@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use super::configuration::{self, CACHE, Rows};
 use super::fleet::{Fleet, Pushed};
 use super::lists::{self, Snapshot, Spellings};
-use super::shared::{self, Head};
+use super::shared::{self, Head, NotedChanges};
 use super::sql::Sql;
 use super::{Fault, schema};
 use crate::store::hub::{Hub, lock};
-use crate::store::local::{self, BanChange, Exchange, ListChange, Page};
+use crate::store::local::{self, BanChange, ListChange, Page};
 use crate::store::{DatabaseSettings, Operations, Settings, Tally};
 use crate::time::Timestamp;
 
@@ -26,11 +26,8 @@ pub struct Link {
     pub failures: u32,
     pub next_turn: Instant,
     pub next_reload: Instant,
-    /// When the lists are read again, if they are known to have changed.
-    pub next_lists: Option<Instant>,
-    /// Why the latest `patterns` and `ban_config` are not in force.
+    /// Names the row that keeps the latest update from being in force.
     pub rejection: Option<String>,
-    pub bad_list_row: Option<String>,
     pub loaded_at: Option<Timestamp>,
     next_prune: Instant,
     /// Long lists are read less often, so that bans get most of the time.
@@ -65,9 +62,7 @@ impl Link {
             failures: 0,
             next_turn: now,
             next_reload: now,
-            next_lists: None,
             rejection: None,
-            bad_list_row: None,
             loaded_at: None,
             next_prune: now,
             lists_rested: now,
@@ -119,7 +114,7 @@ impl Link {
         if let Ok(Some((head, joined))) = &looked
             && (self.list_seq.replace(head.list_seq) != Some(head.list_seq) || *joined)
         {
-            self.next_lists = Some(self.lists_rested);
+            self.reload_soon();
         }
         // The configuration is wanted even while the state file is unavailable.
         if self.next_reload <= Instant::now() {
@@ -131,19 +126,6 @@ impl Link {
             counted(hub, |all| &mut all.pull, fleet.pull(hub, sql, &head))?;
             remainder.to_pull = fleet.is_behind(&head);
         }
-        if self.next_lists.is_some_and(|due| due <= Instant::now()) {
-            let started = Instant::now();
-            sql.begin_reading()?;
-            let snapshot = Snapshot::read(sql)?;
-            let heard = self.fleet.as_ref().map(|fleet| shared::last_list_change(sql).map(|at| fleet.local_time(at)));
-            let heard = heard.transpose()?.unwrap_or_default();
-            sql.commit()?;
-            self.mirror(hub, snapshot, |exchange| {
-                exchange.order.hear(heard);
-                Ok(())
-            })?;
-            self.lists_rested = Instant::now() + started.elapsed() * 2;
-        }
         remainder.to_push = self.push(hub, sql)?;
         if self.fleet.is_some() && self.next_prune <= Instant::now() {
             let pruned = shared::prune(sql, local::retention(local::max_memory_ttl(hub))).map_err(Fault::from);
@@ -153,14 +135,24 @@ impl Link {
         Ok(remainder)
     }
 
+    /// For when the lists are known to have changed.
+    fn reload_soon(&mut self) {
+        self.next_reload = self.next_reload.min(self.lists_rested);
+    }
+
+    /// Reads the four tables at one moment, and puts all their rows in force or none.
     fn reload(&mut self, hub: &Hub, sql: &mut Sql) -> Result<(), Fault> {
+        let started = Instant::now();
         let mut read = || {
             sql.begin_reading()?;
-            let tables = (Rows::read(sql)?, Snapshot::read(sql)?);
-            sql.commit().map(|()| tables)
+            let (rows, snapshot) = (Rows::read(sql)?, Snapshot::read(sql)?);
+            let heard = self.fleet.as_ref().map(|fleet| shared::last_list_change(sql).map(|at| fleet.local_time(at)));
+            let heard = heard.transpose()?.unwrap_or_default();
+            sql.commit().map(|()| (rows, snapshot, heard))
         };
-        let (rows, snapshot) = read().inspect_err(|_| hub.status().operations.reload.count(false))?;
+        let (rows, snapshot, heard) = read().inspect_err(|_| hub.status().operations.reload.count(false))?;
         let now = Timestamp::now();
+        let rows = rows.and_then(|rows| snapshot.problem.clone().map_or(Ok(rows), Err));
         let adopted = rows.and_then(|rows| configuration::adopt(hub, rows.clone()).map(|()| rows.to_cache(now)));
         hub.status().operations.reload.count(adopted.is_ok());
         self.rejection = adopted.as_ref().err().cloned();
@@ -168,21 +160,17 @@ impl Link {
             Ok(_) => self.loaded_at = Some(now),
             Err(_) => hub.status().database.failure_count += 1,
         }
-        self.mirror(hub, snapshot, |exchange| {
-            adopted.iter().try_for_each(|cache| exchange.tables.set_note(CACHE, cache))
+        // What another node's API has acknowledged is no part of a rejected update.
+        let noted =
+            if adopted.is_err() && self.fleet.is_some() { NotedChanges::read(sql)? } else { Default::default() };
+        local::exchange(hub, |exchange| {
+            exchange.order.hear(heard);
+            adopted.iter().try_for_each(|cache| exchange.tables.set_note(CACHE, cache))?;
+            snapshot.mirror(exchange, |list, network, removed| adopted.is_ok() || noted.has(list, network, removed))
         })?;
+        self.spellings = snapshot.spellings;
+        self.lists_rested = Instant::now() + started.elapsed() * 2;
         self.next_reload = Instant::now() + self.database.refresh_interval;
-        Ok(())
-    }
-
-    fn mirror(
-        &mut self,
-        hub: &Hub,
-        snapshot: Snapshot,
-        also: impl Fn(&mut Exchange) -> rusqlite::Result<()>,
-    ) -> Result<(), Fault> {
-        local::exchange(hub, |exchange| also(exchange).and_then(|()| snapshot.mirror(exchange)))?;
-        (self.spellings, self.bad_list_row, self.next_lists) = (snapshot.spellings, snapshot.bad_row, None);
         Ok(())
     }
 
@@ -234,7 +222,7 @@ impl Link {
             sql.commit()?;
         }
         if !all_stand {
-            self.next_lists = Some(self.lists_rested);
+            self.reload_soon();
         }
         if lists.last_id.or(bans.last_id).is_some() {
             local::exchange(hub, |exchange| {

@@ -26,14 +26,14 @@ pub struct Snapshot {
     /// The enabled rows, in the order of [`LISTS`].
     entries: [BTreeMap<Network, ListEntry>; 2],
     pub spellings: Spellings,
-    /// Names the first row that was left out.
-    pub bad_row: Option<String>,
+    /// Names the first row that is not an address, or a list that is too long.
+    pub problem: Option<String>,
 }
 
 impl Snapshot {
     pub fn read(sql: &mut Sql) -> Result<Self> {
         let instance = schema::list_instance(sql)?.ok_or("the table fail2ban_schema is empty")?;
-        let mut snapshot = Self { instance, entries: Default::default(), spellings: HashMap::new(), bad_row: None };
+        let mut snapshot = Self { instance, entries: Default::default(), spellings: HashMap::new(), problem: None };
         snapshot.entries = [snapshot.read_list(sql, LISTS[0])?, snapshot.read_list(sql, LISTS[1])?];
         Ok(snapshot)
     }
@@ -58,7 +58,7 @@ impl Snapshot {
                     Ok(network) => network,
                     Err(problem) => {
                         if enabled {
-                            self.bad_row.get_or_insert_with(|| format!("{table} row {after} is ignored: {problem}"));
+                            self.problem.get_or_insert_with(|| format!("{table} row {after}: ip_address: {problem}"));
                         }
                         continue;
                     }
@@ -79,13 +79,22 @@ impl Snapshot {
                 return Ok(entries);
             }
         }
-        Err(format!("{table} has more than {ROW_LIMIT} rows; delete some"))
+        self.problem.get_or_insert_with(|| format!("{table} has more than {ROW_LIMIT} rows; delete some"));
+        Ok(entries)
     }
 
     /// Makes the state file's lists the same, but for changes that have yet to be sent.
-    pub fn mirror(&self, exchange: &mut Exchange) -> rusqlite::Result<()> {
+    ///
+    /// `accepts` is asked about each difference, and told whether it is a removal. It has no say when the
+    /// database is new to this node: with no earlier lists to keep, the good rows are better than none.
+    pub fn mirror(
+        &self,
+        exchange: &mut Exchange,
+        accepts: impl Fn(List, Network, bool) -> bool,
+    ) -> rusqlite::Result<()> {
         let tables = exchange.tables;
-        if tables.note(LIST_SOURCE)?.as_ref() != Some(&self.instance) {
+        let is_new = tables.note(LIST_SOURCE)?.as_ref() != Some(&self.instance);
+        if is_new {
             let offered = tables.offer_lists()?;
             tables.set_note(LIST_SOURCE, &self.instance)?;
             if offered > 0 {
@@ -101,13 +110,13 @@ impl Snapshot {
             })?;
             same.sort_unstable();
             for entry in theirs.values().filter(|entry| same.binary_search(&entry.network).is_err()) {
-                if !tables.has_list_change(list, entry.network)? {
+                if (is_new || accepts(list, entry.network, false)) && !tables.has_list_change(list, entry.network)? {
                     tables.put_entry(list, entry)?;
                     exchange.updates.push(Update::ListAdd(list, entry.clone()));
                 }
             }
             for network in gone {
-                if !tables.has_list_change(list, network)? {
+                if (is_new || accepts(list, network, true)) && !tables.has_list_change(list, network)? {
                     tables.remove_entry(list, network)?;
                     exchange.updates.push(Update::ListRemove(list, network));
                 }

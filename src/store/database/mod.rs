@@ -128,7 +128,7 @@ fn report(hub: &Hub, link: &mut Link, result: &Result<Remainder, Fault>) {
     };
     let (connected, recovered) = (outage.is_none(), outage.is_none() && link.failures > 0);
     link.failures = if connected { 0 } else { link.failures.saturating_add(1) };
-    let problem = outage.or_else(|| link.rejection.clone()).or_else(|| link.bad_list_row.clone());
+    let problem = outage.or_else(|| link.rejection.clone());
     let problem = printable(problem.unwrap_or_default().as_bytes(), 2000);
 
     let mut status = hub.status();
@@ -170,7 +170,7 @@ fn without_password(error: &str, database: &DatabaseSettings) -> String {
 
 /// Sleeps until there is news or something is due.
 fn rest(hub: &Hub, link: &mut Link) {
-    let mut due = link.next_lists.map_or(link.next_reload, |lists| lists.min(link.next_reload));
+    let mut due = link.next_reload;
     if let Some(fleet) = &link.fleet {
         due = due.min(Instant::now() + if link.database.driver == Driver::Postgres { HEARTBEAT } else { POLL });
         due = fleet.failures_due(hub).map_or(due, |failures| failures.min(due));

@@ -10,7 +10,7 @@ use super::lists::{NAME_LIMIT, REASON_LIMIT};
 use super::merge::Shared;
 use super::sql::{Existing, Insert, Result, Row, Sql, Value};
 use crate::address::Network;
-use crate::ban::{Ban, SharedFailure};
+use crate::ban::{Ban, List, SharedFailure};
 use crate::store::local::{
     LONG_RETENTION, ListAction, ListChange, Names, cause_from_json, cause_to_json, origin_named,
 };
@@ -23,6 +23,7 @@ pub const BATCHES_PER_PULL: usize = 40;
 const ROWS_PER_PRUNE: usize = 2000;
 const FAILURE_RETENTION: Duration = Duration::from_secs(600);
 const BAN_COLUMNS: &str = "seq, writer, changed_at, expires_at, seconds, step, origin, pattern, node, cause, lifted_at, lifted_by, lifted_reason";
+const NOTED_CHANGES: &str = "SELECT entry, changed_at, removed FROM shared_list_changes";
 
 #[derive(Clone, Debug)]
 pub struct Head {
@@ -217,10 +218,9 @@ pub fn latest_list_changes<'a>(
     changes: &'a [ListChange],
     date: impl Fn(Timestamp) -> Timestamp,
 ) -> Result<Vec<&'a ListChange>> {
-    let entry = |change: &ListChange| format!("{} {}", change.list.name(), change.network);
+    let entry = |change: &ListChange| entry_name(change.list, change.network);
     let keys: Vec<_> = changes.iter().map(entry).map(Value::Text).collect();
-    let rows = sql.for_keys("SELECT entry, changed_at, removed FROM shared_list_changes WHERE entry IN", &keys)?;
-    let known: HashMap<_, _> = rows.iter().map(|row| (row.text(0), (row.time(1), row.is_true(2)))).collect();
+    let NotedChanges(known) = NotedChanges::of(&sql.for_keys(&format!("{NOTED_CHANGES} WHERE entry IN"), &keys)?);
     let (mut latest, mut rows) = (Vec::new(), Vec::new());
     for change in changes {
         let (entry, at) = (entry(change), date(change.changed_at));
@@ -244,11 +244,30 @@ pub fn latest_list_changes<'a>(
 }
 
 pub fn last_list_change(sql: &mut Sql) -> Result<Timestamp> {
-    Ok(sql
-        .query("SELECT max(changed_at) FROM shared_list_changes", &[])?
-        .pop()
-        .map(|row| row.time(0))
-        .unwrap_or_default())
+    let latest = sql.query("SELECT max(changed_at) FROM shared_list_changes", &[])?.pop();
+    Ok(latest.map(|row| row.time(0)).unwrap_or_default())
+}
+
+fn entry_name(list: List, network: Network) -> String {
+    format!("{} {network}", list.name())
+}
+
+/// The list changes that nodes have made: for each entry the time of the latest, and whether it was a removal.
+#[derive(Default)]
+pub struct NotedChanges(HashMap<String, (Timestamp, bool)>);
+
+impl NotedChanges {
+    pub fn read(sql: &mut Sql) -> Result<Self> {
+        Ok(Self::of(&sql.query(NOTED_CHANGES, &[])?))
+    }
+
+    fn of(rows: &[Row]) -> Self {
+        Self(rows.iter().map(|row| (row.text(0), (row.time(1), row.is_true(2)))).collect())
+    }
+
+    pub fn has(&self, list: List, network: Network, removed: bool) -> bool {
+        self.0.get(&entry_name(list, network)).is_some_and(|noted| noted.1 == removed)
+    }
 }
 
 /// Deletes some old rows. True if there may be more.
