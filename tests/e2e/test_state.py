@@ -150,6 +150,22 @@ def test_a_locked_file_stops_no_verdict(daemon):
     assert set(ends(daemon.start())) == {"198.18.0.1", "198.18.0.2"}
 
 
+def test_a_start_after_a_crash_reads_a_locked_file_in_full(daemon):
+    daemon.ban("198.18.0.1")
+    daemon.restart()
+    daemon.ban("198.18.0.2")
+    assert daemon.api("/api/unban", {"ip_address": "198.18.0.1"}).status == 200
+    daemon.kill()
+    with closing(sqlite3.connect(daemon.state_dir / "state.db", isolation_level=None)) as other:
+        other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+        daemon.start()
+        assert [daemon.auth("198.18.0.1"), daemon.auth("198.18.0.2")] == [200, 403]
+        assert daemon.metric("fail2ban_state_healthy") == 0
+    daemon.ban("198.18.0.3")
+    daemon.restart()
+    assert [daemon.auth(f"198.18.0.{host}") for host in (1, 2, 3)] == [200, 403, 403]
+
+
 def test_a_deleted_or_corrupt_file_is_written_anew(daemon):
     path = daemon.state_dir / "state.db"
     garbage = b"not a database " * 1000

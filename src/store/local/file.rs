@@ -100,6 +100,10 @@ impl Directory {
         self.path.join(format!("{NAME}{suffix}"))
     }
 
+    fn has_log(&self) -> bool {
+        fs::metadata(self.beside("-wal")).is_ok_and(|log| log.len() > 0)
+    }
+
     pub fn release(&self) {
         // Closing the descriptor releases the lock in any case.
         let _ = self.lock.unlock();
@@ -123,7 +127,7 @@ impl Directory {
         let kept = self.state_file().exists().then(|| self.beside(&suffix));
         let log = self.beside("-wal");
         // The log goes first: left behind, it would be played into the next file.
-        if kept.is_some() && fs::metadata(&log).is_ok_and(|log| log.len() > 0) {
+        if kept.is_some() && self.has_log() {
             fs::rename(&log, self.beside(&format!("{suffix}-wal")))?;
         }
         for leftover in [log, self.beside("-shm")].iter().filter(|path| path.exists()) {
@@ -159,8 +163,7 @@ impl StateFile {
         let handle = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o640).open(&path)?;
         let connection = Connection::open(&path)?;
         // Until the file is known to be ours and sound, closing must not fold a log into it.
-        let has_log = fs::metadata(directory.beside("-wal")).is_ok_and(|log| log.len() > 0);
-        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, directory.has_log())?;
         connection.busy_timeout(BUSY_TIMEOUT)?;
         connection.set_prepared_statement_cache_capacity(32);
         let is_new = is_new(&connection)?;
@@ -176,12 +179,21 @@ impl StateFile {
         Ok(Self { connection, handle, log: identity(fs::metadata(directory.beside("-wal"))) })
     }
 
-    /// Reads the file without locks or side files, and so without what only its log holds.
+    /// Reads the file and the log that a crash left, taking no lock and needing no disk space.
     pub fn peek(directory: &Directory) -> Result<Option<Connection>, Trouble> {
         let path = directory.state_file().to_string_lossy().replace('%', "%25").replace('?', "%3f").replace('#', "%23");
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
-        let connection = Connection::open_with_flags(format!("file:{path}?immutable=1"), flags)?;
-        Ok((!is_new(&connection)?).then_some(connection))
+        let read = |option| {
+            let connection = Connection::open_with_flags(format!("file:{path}?{option}"), flags)?;
+            connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+            // This keeps the log's index in memory, and not in a file that others share.
+            connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
+            Ok((!is_new(&connection)?).then_some(connection))
+        };
+        match directory.has_log().then(|| read("vfs=unix-none")) {
+            None | Some(Err(Trouble::Passing(_))) => read("immutable=1"),
+            Some(with_log) => with_log,
+        }
     }
 
     pub fn condition(&self, directory: &Directory) -> Condition {
