@@ -111,7 +111,7 @@ pub fn a_bad_row_rejects_the_whole_update(backend: &Backend) {
     assert_eq!((node.status().database.failure_count, node.status().database.last_error), (0, String::new()));
 }
 
-pub fn a_mistyped_list_row_changes_nothing_and_holds_up_no_node(backend: &Backend) {
+pub fn a_mistyped_list_row_changes_nothing(backend: &Backend) {
     let polling = |name| {
         let mut settings = backend.sharing(name);
         settings.database.as_mut().unwrap().refresh_interval = backend.settings().database.unwrap().refresh_interval;

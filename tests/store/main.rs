@@ -41,7 +41,7 @@ suite! {
     configuration::nodes_that_start_at_once_all_succeed,
     configuration::patterns_merge_by_name,
     configuration::a_bad_row_rejects_the_whole_update,
-    configuration::a_mistyped_list_row_changes_nothing_and_holds_up_no_node,
+    configuration::a_mistyped_list_row_changes_nothing,
     configuration::a_decimal_escalation_factor_is_read,
     configuration::the_cache_outlasts_an_outage_and_a_restart,
     configuration::lists_go_both_ways,
