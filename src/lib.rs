@@ -15,6 +15,7 @@ pub mod logging;
 pub mod metrics;
 pub mod notify;
 pub mod store;
+pub mod sync;
 pub mod sys;
 pub mod text;
 pub mod time;

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use log::{Level, LevelFilter};
 
+use crate::sync::lock;
 use crate::text::printable;
 use crate::time::Timestamp;
 
@@ -130,7 +131,7 @@ fn is_count(value: &str) -> bool {
 }
 
 fn backlog() -> MutexGuard<'static, Backlog> {
-    BACKLOG.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&BACKLOG)
 }
 
 /// Gathers the pieces of a line, so that it is queued or dropped whole.

@@ -1,5 +1,6 @@
 //! Keeps other people's text harmless, and secrets out of sight.
 
+use std::borrow::Cow;
 use std::fmt;
 
 /// At most `limit` bytes of `bytes` as text, with control and direction characters as `?`.
@@ -22,6 +23,36 @@ pub fn push_printable(text: &mut String, bytes: &[u8], limit: usize) {
 
 fn misleads(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Undoes one layer of percent-encoding. A stray `%` stays.
+pub fn percent_decode(text: &[u8]) -> Cow<'_, [u8]> {
+    if !text.contains(&b'%') {
+        return Cow::Borrowed(text);
+    }
+    let hex = |digit: &u8| char::from(*digit).to_digit(16);
+    let (mut decoded, mut rest) = (Vec::with_capacity(text.len()), text);
+    while let [first, tail @ ..] = rest {
+        rest = tail;
+        if let (b'%', [high, low, tail @ ..]) = (first, rest)
+            && let (Some(high), Some(low)) = (hex(high), hex(low))
+        {
+            decoded.push((high * 16 + low) as u8);
+            rest = tail;
+        } else {
+            decoded.push(*first);
+        }
+    }
+    Cow::Owned(decoded)
+}
+
+/// Encodes all that could end a URL or header, and `%` too unless `kept` holds it.
+pub fn percent_encode(bytes: &[u8], kept: &[u8]) -> String {
+    let is_kept = |byte: &u8| (byte.is_ascii_graphic() && *byte != b'%') || kept.contains(byte);
+    bytes
+        .iter()
+        .map(|byte| if is_kept(byte) { char::from(*byte).to_string() } else { format!("%{byte:02X}") })
+        .collect()
 }
 
 /// Shows a value in an error message: quoted, harmless and short.

@@ -5,12 +5,13 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use serde_json::json;
 
 use super::request::Request;
 use crate::event;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// A larger file becomes `audit.log.1`, in place of the last.
@@ -52,7 +53,7 @@ impl Audit {
             });
             lines.extend([line.to_string().as_str(), "\n"]);
         }
-        let path = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let path = lock(&self.0);
         if let Err(error) = append(&path, &lines) {
             event!(Error, "audit_log_failed", path = path.display(), error = error);
         }

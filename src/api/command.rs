@@ -5,10 +5,9 @@ use std::sync::mpsc::{self, Sender, SyncSender};
 use std::time::Duration;
 
 use super::reply::Problem;
-use super::status::Status;
 use crate::address::Network;
 use crate::ban::{Ban, Explanation, List, ListEntry};
-use crate::metrics::Summary;
+use crate::metrics::{Status, Summary};
 use crate::store::Receipt;
 use crate::time::Timestamp;
 

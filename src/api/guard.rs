@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use base64::Engine as _;
 
-use super::status::Security;
 use crate::address::{Network, any_contains, parse_hop};
 use crate::config::Api;
+use crate::metrics::Security;
 use crate::wire::http1::Request;
 
 const WINDOW: Duration = Duration::from_secs(60);

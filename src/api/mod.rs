@@ -13,16 +13,12 @@ mod request;
 mod routes;
 mod server;
 mod socket;
-mod status;
 mod ui;
 mod why;
 
 pub use command::{Command, Control, Edit, Edited, Page};
 pub use guard::{Guard, Refusal};
-pub use request::{MAX_BODY, PEER_HEADER, USER_HEADER, percent_encode};
+pub use request::{MAX_BODY, PEER_HEADER, USER_HEADER};
 pub use routes::is_api_path;
-pub use server::serve;
+pub use server::Server;
 pub use socket::ControlSocket;
-pub use status::{
-    FrontEndStatus, ListenerStatus, ReloadStatus, Security, SenderStatus, SourceStatus, Status, Warnings,
-};

@@ -7,8 +7,7 @@ use serde_json::{Map, Value};
 
 use super::reply::Problem;
 use crate::address::Network;
-use crate::ban::percent_decode;
-use crate::text::{Quoted, printable};
+use crate::text::{Quoted, percent_decode, printable};
 use crate::time::parse_duration;
 
 pub const MAX_BODY: usize = 1 << 20;
@@ -150,13 +149,4 @@ impl Fields {
 
 fn wrong_type(name: &str, value: &Value, expected: &str) -> Problem {
     bad(format!("{name}: {} is not {expected}", printable(value.to_string().as_bytes(), 120)))
-}
-
-/// Encodes all that could end a URL or header, and `%` too unless `kept` holds it.
-pub fn percent_encode(bytes: &[u8], kept: &[u8]) -> String {
-    let is_kept = |byte: &u8| (byte.is_ascii_graphic() && *byte != b'%') || kept.contains(byte);
-    bytes
-        .iter()
-        .map(|byte| if is_kept(byte) { char::from(*byte).to_string() } else { format!("%{byte:02X}") })
-        .collect()
 }

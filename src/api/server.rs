@@ -12,6 +12,7 @@ use super::command::Control;
 use super::reply::{self, Problem, Reply};
 use super::request::Request;
 use super::routes::{self, Context};
+use super::socket::ControlSocket;
 use crate::wire::http1::Manner;
 use crate::{event, store, sys};
 
@@ -20,8 +21,35 @@ const HANDLER_STACK: usize = 512 << 10;
 /// tiny_http allocates as much as an unread body claims to hold, which for this much could abort us.
 const ABSURD_BODY: usize = 64 << 20;
 
-pub fn serve(listener: UnixListener, state_dir: &Path, control: Control, history: store::Reader) -> io::Result<()> {
-    let context = Arc::new(Context { control, history, audit: Audit::new(state_dir) });
+pub struct Server {
+    socket: ControlSocket,
+    context: Arc<Context>,
+}
+
+impl Server {
+    pub fn start(state_dir: &Path, control: Control, history: store::Reader) -> Result<Self, String> {
+        let socket = ControlSocket::in_directory(state_dir);
+        let context = Arc::new(Context { control, history, audit: Audit::new(state_dir) });
+        let started = socket.listen().and_then(|listener| serve(listener, context.clone()));
+        started.map_err(|error| format!("cannot serve {}: {error}; check state_dir", socket.path().display()))?;
+        Ok(Self { socket, context })
+    }
+
+    pub fn socket(&self) -> &ControlSocket {
+        &self.socket
+    }
+
+    /// Makes the socket anew if someone has removed it, as by emptying the state directory.
+    pub fn mend(&self) {
+        if !self.socket.path().exists()
+            && self.socket.listen().and_then(|listener| serve(listener, self.context.clone())).is_ok()
+        {
+            event!(Warn, "control_socket_remade", path = self.socket.path().display());
+        }
+    }
+}
+
+fn serve(listener: UnixListener, context: Arc<Context>) -> io::Result<()> {
     let accept = move || {
         // Inherited by tiny_http's threads and the handlers: a big listing yields to verdicts.
         sys::lower_thread_priority();

@@ -20,4 +20,4 @@ pub use policy::{Policy, Slow, Spread, StalePassword, Terms};
 pub use record::{Ban, Cause, List, ListEntry, Login, Origin, SharedFailure};
 pub use rules::{Rules, UrlMode, UrlRule};
 pub use trie::Trie;
-pub use url::{Target, decode as percent_decode};
+pub use url::Target;

@@ -82,6 +82,8 @@ pub enum List {
 }
 
 impl List {
+    pub const ALL: [List; 2] = [Self::Whitelist, Self::Blacklist];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Whitelist => "whitelist",

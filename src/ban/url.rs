@@ -5,6 +5,8 @@
 
 use std::borrow::Cow;
 
+use crate::text::percent_decode;
+
 /// Layers of percent-encoding that are peeled off; proxies and frameworks each may take one.
 const DECODING_ROUNDS: usize = 4;
 
@@ -34,7 +36,7 @@ impl<'a> Target<'a> {
 
     /// The decoded path, if every backend would agree on it.
     pub fn plain_path(&self) -> Option<Cow<'a, [u8]>> {
-        let decoded = decode(self.path);
+        let decoded = percent_decode(self.path);
         let slashes = |path: &[u8]| memchr::memchr_iter(b'/', path).count();
         (!self.cut && is_plain(&decoded) && slashes(&decoded) == slashes(self.path)).then_some(decoded)
     }
@@ -55,7 +57,7 @@ impl<'a> Target<'a> {
                     readings.push(reading);
                 }
             }
-            let Cow::Owned(decoded) = decode(&path) else { break };
+            let Cow::Owned(decoded) = percent_decode(&path) else { break };
             path = decoded;
         }
         readings
@@ -63,7 +65,7 @@ impl<'a> Target<'a> {
 
     /// `path` with the query after it, as sent and decoded.
     pub fn with_queries(&self, path: &[u8]) -> Vec<Vec<u8>> {
-        let queries = [Cow::Borrowed(self.query), decode(self.query)];
+        let queries = [Cow::Borrowed(self.query), percent_decode(self.query)];
         queries.iter().filter(|query| !query.is_empty()).map(|query| [path, b"?", query].concat()).collect()
     }
 }
@@ -74,27 +76,6 @@ fn is_plain(path: &[u8]) -> bool {
         && !path.iter().any(odd)
         && !path.windows(2).any(|pair| pair == b"//")
         && !path.split(|byte| *byte == b'/').any(|segment| matches!(segment, b"." | b".."))
-}
-
-/// Undoes one layer of percent-encoding. A stray `%` stays.
-pub fn decode(text: &[u8]) -> Cow<'_, [u8]> {
-    if !text.contains(&b'%') {
-        return Cow::Borrowed(text);
-    }
-    let hex = |digit: &u8| char::from(*digit).to_digit(16);
-    let (mut decoded, mut rest) = (Vec::with_capacity(text.len()), text);
-    while let [first, tail @ ..] = rest {
-        rest = tail;
-        if let (b'%', [high, low, tail @ ..]) = (first, rest)
-            && let (Some(high), Some(low)) = (hex(high), hex(low))
-        {
-            decoded.push((high * 16 + low) as u8);
-            rest = tail;
-        } else {
-            decoded.push(*first);
-        }
-    }
-    Cow::Owned(decoded)
 }
 
 /// As the most forgiving backends read it: backslashes are slashes, `;parameters` are dropped,

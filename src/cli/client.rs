@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::Error;
-use crate::api::{ControlSocket, USER_HEADER, percent_encode};
+use crate::api::{ControlSocket, USER_HEADER};
+use crate::text::percent_encode;
 use crate::{config, sys};
 
 const TIMEOUT: Duration = Duration::from_secs(130);

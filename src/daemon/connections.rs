@@ -16,7 +16,7 @@ use super::intake::WARNING_INTERVAL;
 use super::listeners::Role;
 use super::relay::Relay;
 use super::token::Owner;
-use crate::api::ControlSocket;
+use crate::api;
 use crate::config::Config;
 use crate::metrics::Transport;
 use crate::wire::Goodbye;
@@ -43,7 +43,7 @@ struct Slot {
 
 pub struct Connections {
     registry: Registry,
-    control: ControlSocket,
+    pub api: api::Server,
     slots: Vec<Option<Slot>>,
     free: Vec<usize>,
     by_role: [usize; Role::ALL.len()],
@@ -75,10 +75,10 @@ fn max_clients(role: Role, config: &Config) -> usize {
 }
 
 impl Connections {
-    pub fn new(registry: Registry, control: ControlSocket) -> Self {
+    pub fn new(registry: Registry, api: api::Server) -> Self {
         Self {
             registry,
-            control,
+            api,
             slots: Vec::new(),
             free: Vec::new(),
             by_role: [0; Role::ALL.len()],
@@ -241,7 +241,8 @@ impl Connections {
         for index in 0..self.api_requests.len().min(MAX_RELAYS.min(self.descriptors.div_ceil(8))) {
             let slot = self.api_requests[index];
             if let Some(held) = self.slots[slot].as_mut().filter(|held| held.connection.is_queued()) {
-                let (address, token) = (self.control.address(), Owner::Connection(slot).token());
+                self.api.mend();
+                let (address, token) = (self.api.socket().address(), Owner::Connection(slot).token());
                 held.connection.start_relay(|request| Relay::open(&address, request, &self.registry, token));
                 self.postpone(slot);
             }

@@ -10,6 +10,7 @@ use crate::api::{self, Refusal};
 use crate::ban::Verdict;
 use crate::event;
 use crate::metrics::Service;
+use crate::text::percent_encode;
 use crate::wire::http1::{self, Body, Error, Manner, Parser, Request, write_response};
 use crate::wire::{Closing, Progress, ShortText, dovecot};
 
@@ -204,7 +205,7 @@ fn rebuild(request: &Request<'_>, target: &[u8], user: &str, peer: IpAddr) -> Re
     }
     let method =
         ["GET", "HEAD", "POST", "DELETE"].into_iter().find(|method| *method == request.method).unwrap_or("OPTIONS");
-    let (target, user) = (api::percent_encode(target, b"%"), api::percent_encode(user.as_bytes(), b""));
+    let (target, user) = (percent_encode(target, b"%"), percent_encode(user.as_bytes(), b""));
     let (version, user_header, peer_header) = (u8::from(!request.http10), api::USER_HEADER, api::PEER_HEADER);
     Ok(format!(
         "{method} {target} HTTP/1.{version}\r\nConnection: close\r\n{user_header}: {user}\r\n{peer_header}: {peer}\r\n"

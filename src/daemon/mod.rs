@@ -41,7 +41,7 @@ use self::loader::Loader;
 use self::signals::Signals;
 use self::systemd::Systemd;
 use self::token::Owner;
-use crate::api::{self, Command, Control, ControlSocket};
+use crate::api::{self, Command, Control};
 use crate::config::Config;
 use crate::follow::Followers;
 use crate::metrics::Transport;
@@ -109,19 +109,14 @@ impl Daemon {
         let mut listeners = Listeners::default();
         listeners.apply(config, &registry)?;
 
-        let control = ControlSocket::in_directory(&config.state_dir);
-        let socket = control
-            .listen()
-            .map_err(|error| format!("cannot create {}: {error}; check state_dir", control.path().display()))?;
         let (sender, commands) = mpsc::sync_channel(QUEUED_COMMANDS);
-        api::serve(socket, &config.state_dir, Control { commands: sender, wake }, core.store.reader())
-            .map_err(system_error)?;
+        let api = api::Server::start(&config.state_dir, Control { commands: sender, wake }, core.store.reader())?;
 
         Ok(Self {
             poll,
             listeners,
             ready: Vec::new(),
-            connections: Connections::new(registry, control),
+            connections: Connections::new(registry, api),
             datagrams: DatagramBatch::new(sources::MAX_DATAGRAM),
             followers,
             loader,
@@ -143,7 +138,7 @@ impl Daemon {
         event!(Info, "ready", version = env!("CARGO_PKG_VERSION"), bans = self.core.engine.stats().currently_banned);
         self.systemd.tell("READY=1");
         let outcome = self.turn_until_stopped().map_err(system_error);
-        ControlSocket::in_directory(&self.core.config.state_dir).remove();
+        self.connections.api.socket().remove();
         self.core.close();
         event!(Info, "stopped");
         outcome
@@ -202,6 +197,9 @@ impl Daemon {
             self.take_command(),
             sources::read_followed(&self.followers, &mut self.core),
         ];
+        if self.core.resync.has_just_begun_resaving() {
+            self.connections.api.mend();
+        }
         busy.contains(&true)
     }
 

@@ -40,7 +40,7 @@ impl Relay {
             }
             Ok(Some(0)) | Err(_) => {
                 if !self.has_replied {
-                    let message = "the control socket does not answer; restart the daemon if it was removed";
+                    let message = "the control socket in state_dir does not answer; see the daemon's log";
                     http1::write_error(out, http1::Error { status: 503, message });
                 }
                 Next::Close

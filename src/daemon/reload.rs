@@ -4,9 +4,9 @@ use std::sync::mpsc::Sender;
 
 use super::Daemon;
 use super::loader::Loaded;
-use crate::api::ReloadStatus;
 use crate::config::Config;
 use crate::event;
+use crate::metrics::ReloadStatus;
 use crate::time::Timestamp;
 
 type Waiter = Sender<Result<Vec<String>, String>>;
@@ -28,6 +28,7 @@ pub fn log_warnings(config: &Config) {
 
 impl Daemon {
     pub(super) fn request_reload(&mut self, waiter: Option<Waiter>) {
+        self.connections.api.mend();
         self.reloads.next.get_or_insert_default().extend(waiter);
         self.start_next_reload();
     }

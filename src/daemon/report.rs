@@ -1,15 +1,17 @@
 //! Gathers the status and the metrics from every part of the daemon.
 
 use super::Daemon;
-use super::listeners::Role;
-use crate::api::{FrontEndStatus, ListenerStatus, SenderStatus, SourceStatus, Status, Warnings};
-use crate::metrics::{self, Readings, Seen, Service, Transport};
+use super::listeners::{Listener, Role};
+use crate::metrics::{
+    self, FrontEndStatus, ListenerStatus, Readings, Seen, SenderStatus, Service, SourceStatus, Status, Transport,
+    Warnings,
+};
 use crate::sys;
 
 impl Daemon {
     pub(super) fn status(&self) -> Status {
         let (core, metrics) = (&self.core, &self.core.metrics);
-        let listener = |(role, listener): (Role, &super::listeners::Listener)| ListenerStatus {
+        let listener = |(role, listener): (Role, &Listener)| ListenerStatus {
             name: role.name(),
             address: listener.endpoint.to_string(),
             connections: self.connections.count(role),

@@ -14,13 +14,19 @@ const SLOTS_PER_SLICE: usize = 256;
 /// A consumer with this much queued is left to catch up.
 const BACKLOG_LIMIT: usize = 4096;
 const PAUSE: Duration = Duration::from_millis(5);
-const LISTS: [List; 2] = [List::Whitelist, List::Blacklist];
 
 /// The next slot of each walk that is under way.
 #[derive(Default)]
 pub struct Resync {
     store: Option<usize>,
     firewall: Option<usize>,
+}
+
+impl Resync {
+    /// Which may mean that the state directory was emptied.
+    pub fn has_just_begun_resaving(&self) -> bool {
+        self.store == Some(0)
+    }
 }
 
 impl Core {
@@ -51,13 +57,13 @@ impl Core {
     }
 
     fn slice_after(&self, slot: usize) -> Option<usize> {
-        let slots = LISTS.iter().map(|list| self.engine.list(*list).slots()).fold(self.engine.slots(), usize::max);
+        let slots = List::ALL.iter().map(|list| self.engine.list(*list).slots()).fold(self.engine.slots(), usize::max);
         Some(slot + SLOTS_PER_SLICE).filter(|next| *next < slots)
     }
 
     fn entries_in(&self, slots: Range<usize>) -> impl Iterator<Item = (List, &ListEntry)> {
         slots.flat_map(move |slot| {
-            LISTS.into_iter().filter_map(move |list| Some((list, self.engine.list(list).slot(slot)?.1)))
+            List::ALL.into_iter().filter_map(move |list| Some((list, self.engine.list(list).slot(slot)?.1)))
         })
     }
 

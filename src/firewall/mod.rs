@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -21,6 +21,7 @@ use serde::Serialize;
 use crate::address::Network;
 use crate::ban::Trie;
 use crate::event;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// Changes that may wait for the thread. Beyond it they give way to a snapshot.
@@ -124,7 +125,7 @@ enum Closing {
 
 impl Shared {
     fn lock(&self) -> MutexGuard<'_, Inbox> {
-        self.inbox.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.inbox)
     }
 }
 

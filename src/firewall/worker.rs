@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use super::table::Table;
 use super::watch::{Heard, Watch};
 use super::{Change, Closing, Settings, Shared, nft, script};
 use crate::event;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 const TOKEN: Token = Token(0);
@@ -83,7 +84,7 @@ pub(super) fn spawn(
         probe_at: None,
         spared_limit: usize::MAX,
     };
-    let mut latest = PREDECESSOR.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut latest = lock(&PREDECESSOR);
     let (predecessor, kept_open) = (latest.take(), Arc::clone(&waker));
     *latest = Some(std::thread::Builder::new().name("firewall".into()).spawn(move || {
         drop(predecessor.map(JoinHandle::join));

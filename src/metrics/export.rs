@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::exposition::Exposition;
 use super::histogram::{BAN_DURATION, LATENCY};
-use super::{Metrics, Service, Transport};
-use crate::api::Status;
+use super::{Metrics, Service, Status, Transport};
 use crate::logging;
 use crate::store::Tally;
 use crate::time::Timestamp;

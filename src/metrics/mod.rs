@@ -4,6 +4,7 @@ mod activity;
 mod export;
 mod exposition;
 mod histogram;
+mod status;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -14,6 +15,9 @@ pub use activity::{Activity, Summary};
 pub use export::{Readings, export};
 use histogram::Histogram;
 use serde::Serialize;
+pub use status::{
+    FrontEndStatus, ListenerStatus, ReloadStatus, Security, SenderStatus, SourceStatus, Status, Warnings,
+};
 
 use crate::ban::{Ban, Origin, Verdict};
 use crate::time::Timestamp;

@@ -9,6 +9,7 @@ use super::outbox::{Outbox, Step};
 use super::transport::Opened;
 use super::{Channel, ChannelStats, FLUSH_TIME, Failure, Message, Next, Notice, Transport};
 use crate::event;
+use crate::sync::lock;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
@@ -106,7 +107,7 @@ impl Drop for Worker {
 
 impl Shared {
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     fn run(&self, open: impl Fn(&Channel) -> Opened) {

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Driver;
-use crate::ban::percent_decode;
 use crate::text::Secret;
+use crate::text::percent_decode;
 
 /// How to reach a PostgreSQL or MySQL server.
 #[derive(Clone, Debug, Default, PartialEq)]

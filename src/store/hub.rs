@@ -9,6 +9,7 @@ use super::database::{Bell, Ruling};
 use super::local::Local;
 use super::queues::{Queues, Serial, UPDATE_LIMIT};
 use super::{Settings, Status, Update};
+use crate::sync::lock;
 
 pub struct Hub {
     /// Held while patterns compile.
@@ -25,10 +26,6 @@ pub struct Hub {
     /// The database's thread has something to do.
     pub bell: Bell,
     pub wake: Arc<dyn Fn() + Send + Sync>,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Hub {

@@ -21,11 +21,12 @@ pub use message::{Change, Lifted, Overrides, StoredBan, Update};
 pub use settings::{DatabaseSettings, Driver, Settings};
 pub use status::{ConfigSource, DatabaseStatus, LocalStatus, Operations, Source, Status, Tally};
 
-use self::hub::{Hub, lock};
+use self::hub::Hub;
 use self::local::Local;
 use self::queues::{Queues, Serial, UPDATE_LIMIT};
 use crate::address::Network;
 use crate::event;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// How long the start waits for the database's first answer, and a receipt or the end for a last push.

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import shutil
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -269,3 +270,10 @@ def test_metrics_pass_promtool_and_are_the_documented_ones(make_daemon):
     documented = set(re.findall(r"^\| `(\w+)", (ROOT / "docs/metrics.md").read_text(), re.M))
     assert exported == {name for name in documented if not name.startswith("firewall_")}
     assert request(daemon.port("prometheus"), "/api/status").status == 404
+
+
+def test_the_api_and_the_commands_outlive_an_emptied_state_directory(daemon):
+    daemon.control_socket.unlink()
+    daemon.ban("203.0.113.1")
+    shutil.rmtree(daemon.state_dir)
+    wait_for(lambda: "203.0.113.1" in daemon.cli("list").stdout, "the control socket")

@@ -1,10 +1,9 @@
 //! Wakes the database's thread, whether it sleeps on a condition variable or inside a driver.
 
+use crate::sync::lock;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::task::Waker;
 use std::time::Duration;
-
-use crate::store::hub::lock;
 
 #[derive(Default)]
 pub struct Bell {

@@ -9,8 +9,9 @@ use super::sql::{Existing, Insert, Result, Row, Sql, Value};
 use crate::ban::Terms;
 use crate::detect::{PatternSet, PatternSpec};
 use crate::event;
-use crate::store::hub::{Hub, lock};
+use crate::store::hub::Hub;
 use crate::store::{Overrides, Settings, Update};
+use crate::sync::lock;
 use crate::text::{Quoted, printable};
 use crate::time::Timestamp;
 

@@ -9,9 +9,10 @@ use super::lists::{self, Snapshot, Spellings};
 use super::shared::{self, Head, NotedChanges};
 use super::sql::Sql;
 use super::{Fault, schema};
-use crate::store::hub::{Hub, lock};
+use crate::store::hub::Hub;
 use crate::store::local::{self, BanChange, ListChange, Page};
 use crate::store::{DatabaseSettings, Operations, Settings, Tally};
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 const CHANGES_PER_PUSH: u32 = 500;

@@ -8,7 +8,7 @@ use crate::address::Network;
 use crate::ban::{List, ListEntry};
 use crate::event;
 use crate::store::Update;
-use crate::store::local::{Exchange, LIST_SOURCE, LISTS, ListAction, ListChange};
+use crate::store::local::{Exchange, LIST_SOURCE, ListAction, ListChange};
 use crate::text::printable;
 use crate::time::Timestamp;
 
@@ -23,7 +23,7 @@ pub type Spellings = HashMap<(List, Network), Vec<String>>;
 /// Both lists at one moment.
 pub struct Snapshot {
     instance: String,
-    /// The enabled rows, in the order of [`LISTS`].
+    /// The enabled rows, in the order of [`List::ALL`].
     entries: [BTreeMap<Network, ListEntry>; 2],
     pub spellings: Spellings,
     /// Names the first row that is not an address, or a list that is too long.
@@ -34,7 +34,7 @@ impl Snapshot {
     pub fn read(sql: &mut Sql) -> Result<Self> {
         let instance = schema::list_instance(sql)?.ok_or("the table fail2ban_schema is empty")?;
         let mut snapshot = Self { instance, entries: Default::default(), spellings: HashMap::new(), problem: None };
-        snapshot.entries = [snapshot.read_list(sql, LISTS[0])?, snapshot.read_list(sql, LISTS[1])?];
+        snapshot.entries = [snapshot.read_list(sql, List::ALL[0])?, snapshot.read_list(sql, List::ALL[1])?];
         Ok(snapshot)
     }
 
@@ -101,7 +101,7 @@ impl Snapshot {
                 event!(Info, "database_lists_offered", entries = offered, reason = "this database is new to this node");
             }
         }
-        for (list, theirs) in LISTS.into_iter().zip(&self.entries) {
+        for (list, theirs) in List::ALL.into_iter().zip(&self.entries) {
             let (mut gone, mut same) = (Vec::new(), Vec::new());
             tables.each_entry(list, |ours| match theirs.get(&ours.network) {
                 None => gone.push(ours.network),
@@ -137,7 +137,7 @@ pub fn write(sql: &mut Sql, changes: &[&ListChange], spellings: &Spellings) -> R
     let mut changed = false;
     let created_at = sql.choose(["datetime(?, 'unixepoch')", "to_timestamp(?)", "FROM_UNIXTIME(?)"]);
     let values = &format!("?, ?, {created_at}, ?, TRUE");
-    for list in LISTS {
+    for list in List::ALL {
         let (mut added, mut offered, mut disabled) = (Vec::new(), Vec::new(), Vec::new());
         for change in changes.iter().filter(|change| change.list == list) {
             let others = spellings.get(&(list, change.network)).map_or(&[][..], Vec::as_slice);

@@ -18,17 +18,18 @@ use rusqlite::{Connection, Transaction, TransactionBehavior};
 pub use self::apply::Order;
 pub use self::outbox::{BanChange, FLEET_POSITION, LIST_SOURCE, ListAction, ListChange, Page};
 pub use self::prune::{LONG_RETENTION, retention};
-pub use self::tables::{LISTS, Names, Tables, cause_from_json, cause_to_json, origin_named};
+pub use self::tables::{Names, Tables, cause_from_json, cause_to_json, origin_named};
 pub use self::thread::{FULL_BATCH, run};
 
 use self::announce::Announcements;
 use self::file::{Condition, Directory, StateFile, Trouble};
 use super::database::{self, CACHE};
-use super::hub::{Hub, lock};
+use super::hub::Hub;
 use super::queues::{Batch, RECORD_LIMIT, UPDATE_LIMIT};
 use super::{Change, StoredBan, Update};
 use crate::address::Network;
 use crate::event;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 pub struct Local {

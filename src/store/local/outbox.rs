@@ -5,7 +5,7 @@
 
 use rusqlite::{Result, Row, params};
 
-use super::tables::{LISTS, Tables};
+use super::tables::Tables;
 use crate::address::Network;
 use crate::ban::{List, ListEntry};
 use crate::store::{Lifted, StoredBan};
@@ -136,7 +136,7 @@ impl Tables<'_> {
     pub fn list_page(self, limit: u32) -> Result<Page<ListChange>> {
         self.page("SELECT id, list, network, action, changed_at FROM list_outbox ORDER BY id LIMIT ?", limit, |row| {
             let (name, network) = (row.get_ref(1)?.as_str()?, row.get(2)?);
-            let Some(list) = LISTS.into_iter().find(|list| list.name() == name) else { return Ok(None) };
+            let Some(list) = List::ALL.into_iter().find(|list| list.name() == name) else { return Ok(None) };
             let action = match (row.get_ref(3)?.as_str()?, self.entry(list, network)?) {
                 ("add", Some(entry)) => ListAction::Add(entry),
                 ("offer", Some(entry)) => ListAction::Offer(entry),

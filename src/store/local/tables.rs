@@ -12,7 +12,6 @@ use crate::ban::{Ban, Cause, List, ListEntry, Login, Origin};
 use crate::store::{Lifted, StoredBan, Update};
 use crate::time::Timestamp;
 
-pub const LISTS: [List; 2] = [List::Whitelist, List::Blacklist];
 const BAN_COLUMNS: &str = "network, expires_at, seconds, step, origin, pattern, node";
 /// Distinct pattern and node names that share their text.
 const NAME_LIMIT: usize = 4096;
@@ -185,7 +184,7 @@ impl Tables<'_> {
 
     /// Streams the lists, the logins, and the bans that ended after `horizon` or have yet to.
     pub(super) fn restore(self, horizon: Timestamp, restore: &mut dyn FnMut(Update)) -> Result<()> {
-        for list in LISTS {
+        for list in List::ALL {
             self.each_entry(list, |entry| restore(Update::ListAdd(list, entry)))?;
         }
         self.each("SELECT network, account, at FROM logins", [], |row| {

@@ -7,7 +7,8 @@ use super::file::{Condition, StateFile};
 use super::prune::Pruning;
 use super::{exchange, max_memory_ttl};
 use crate::store::DATABASE_PATIENCE;
-use crate::store::hub::{Hub, lock};
+use crate::store::hub::Hub;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// A backlog that is written without waiting for more.

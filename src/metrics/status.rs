@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::Seen;
 use crate::ban::Stats;
-use crate::metrics::Seen;
 use crate::time::Timestamp;
 use crate::{firewall, notify, store};
 
