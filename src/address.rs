@@ -3,7 +3,6 @@
 //! IPv4-mapped IPv6 becomes IPv4 before anything else, and a range never has host bits set.
 
 use std::fmt;
-use std::hint::select_unpredictable;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
@@ -34,7 +33,10 @@ impl Network {
     }
 
     pub fn host(ip: IpAddr) -> Self {
-        Self::new(ip, 128)
+        match ip.to_canonical() {
+            IpAddr::V4(v4) => Self { ipv6: false, octets: (u128::from(v4.to_bits()) << 96).to_be_bytes(), prefix: 32 },
+            IpAddr::V6(v6) => Self { ipv6: true, octets: v6.octets(), prefix: 128 },
+        }
     }
 
     /// The first address of the range.
@@ -70,7 +72,9 @@ impl Network {
 
     /// Whether every address of `other` lies in this range.
     pub fn covers(&self, other: &Network) -> bool {
-        self.ipv6 == other.ipv6 && self.prefix <= other.prefix && other.bits() & mask(self.prefix) == self.bits()
+        self.ipv6 == other.ipv6
+            && self.prefix <= other.prefix
+            && (self.bits() ^ other.bits()).leading_zeros() >= self.prefix.into()
     }
 
     pub fn contains(&self, ip: IpAddr) -> bool {
@@ -147,32 +151,37 @@ impl<'de> Deserialize<'de> for Network {
 }
 
 /// Reads exactly one address, as a server prints it: an IPv6 zone (`%eth0`) is dropped.
+#[inline]
 pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
-    if let Some(v4) = parse_dotted_quad(text) {
-        return Some(IpAddr::V4(v4));
-    }
+    parse_dotted_quad(text).map(IpAddr::V4).or_else(|| parse_ipv6(text))
+}
+
+fn parse_ipv6(text: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(text).ok()?;
     let (address, zone) = text.split_once('%').unwrap_or((text, ""));
     let plain_zone = zone.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     address.parse::<Ipv6Addr>().ok().filter(|_| plain_zone).map(|v6| v6.to_canonical())
 }
 
-/// The standard library's rules, without a branch on how many digits each number has.
+/// The standard library's rules, without its UTF-8 check and backtracking.
 fn parse_dotted_quad(text: &[u8]) -> Option<Ipv4Addr> {
-    let byte = |at: usize| u32::from(text.get(at).copied().unwrap_or(b'.').wrapping_sub(b'0'));
-    let (mut bits, mut at, mut valid) = (0, 0, true);
-    for _ in 0..4 {
-        let (first, second, third) = (byte(at), byte(at + 1), byte(at + 2));
-        let has_second = second < 10;
-        let has_third = has_second & (third < 10);
-        let value = select_unpredictable(has_second, first * 10 + second, first);
-        let value = select_unpredictable(has_third, value * 10 + third, value);
-        at += 2 + usize::from(has_second) + usize::from(has_third);
-        let ends_in_dot = text.get(at - 1).is_none_or(|next| *next == b'.');
-        valid &= (first < 10) & !(has_second & (first == 0)) & (value <= 255) & ends_in_dot;
-        bits = bits << 8 | value;
+    let (mut bits, mut rest) = (0, text);
+    for index in 0..4 {
+        if index > 0 {
+            rest = rest.strip_prefix(b".")?;
+        }
+        let digit = |byte: &u8| u32::from(byte - b'0');
+        let (value, tail) = match rest {
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', tail @ ..] => {
+                (digit(a) * 100 + digit(b) * 10 + digit(c), tail)
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', tail @ ..] => (digit(a) * 10 + digit(b), tail),
+            [a @ b'0'..=b'9', tail @ ..] => (digit(a), tail),
+            _ => return None,
+        };
+        (bits, rest) = (bits << 8 | u32::from(u8::try_from(value).ok()?), tail);
     }
-    (valid && at == text.len() + 1).then(|| Ipv4Addr::from_bits(bits))
+    rest.is_empty().then(|| Ipv4Addr::from_bits(bits))
 }
 
 /// Reads one entry of a forwarding header: an address, perhaps in brackets or with a port.

@@ -106,7 +106,13 @@ impl<V> Trie<V> {
 
     /// Whether any entry covers `key`.
     pub fn covers(&self, key: &Network) -> bool {
-        self.covering(key).next().is_some()
+        self.widest(key).is_some()
+    }
+
+    /// The widest entry that covers `key`. Most lists are empty, and then this costs one test.
+    #[inline]
+    pub fn widest(&self, key: &Network) -> Option<(Network, &V)> {
+        if self.entries.is_empty() { None } else { self.covering(key).next() }
     }
 
     /// The entries that cover `key`, widest first.

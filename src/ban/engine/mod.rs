@@ -152,8 +152,8 @@ impl Engine {
 
     /// The network by which `ip` is counted and banned.
     pub fn network_of(&self, ip: IpAddr) -> Network {
-        let ip = ip.to_canonical();
-        Network::new(ip, if ip.is_ipv6() { self.settings.policy.ipv6_prefix } else { 32 })
+        let host = Network::host(ip);
+        if host.is_ipv6() { Network::new(ip, self.settings.policy.ipv6_prefix) } else { host }
     }
 
     fn verdict_of(&self, ruling: Ruling<'_>) -> Verdict {
@@ -165,16 +165,16 @@ impl Engine {
     }
 
     fn ruling(&self, target: &Network, now: Timestamp) -> Ruling<'_> {
-        if let Some((network, ())) = self.settings.allowlist.covering(target).next() {
+        if let Some((network, ())) = self.settings.allowlist.widest(target) {
             return Ruling::Allowlist(network);
         }
-        if let Some((_, entry)) = self.whitelist.covering(target).next() {
+        if let Some((_, entry)) = self.whitelist.widest(target) {
             return Ruling::Whitelist(entry);
         }
-        if let Some((network, ())) = self.settings.denylist.covering(target).next() {
+        if let Some((network, ())) = self.settings.denylist.widest(target) {
             return Ruling::Denylist(network);
         }
-        if let Some((_, entry)) = self.blacklist.covering(target).next() {
+        if let Some((_, entry)) = self.blacklist.widest(target) {
             return Ruling::Blacklist(entry);
         }
         self.bans
