@@ -12,6 +12,14 @@ type Link = u32;
 const NONE: Link = u32::MAX;
 const LEAF: Link = 1 << 31;
 
+/// Each IPv4 /16 has a root of its own. Among a million bans that halves a look-up's cache misses.
+const STRIDE: u8 = 16;
+/// The roots of IPv6, of IPv4 ranges wider than the stride, and of the first /16.
+const IPV6: usize = 0;
+const WIDE: usize = 1;
+const FIRST_BLOCK: usize = 2;
+const ROOTS: usize = FIRST_BLOCK + (1 << STRIDE);
+
 /// Everything below a branch shares its first `bit` bits. It has at least two links.
 #[derive(Clone, Copy)]
 struct Branch {
@@ -38,7 +46,8 @@ enum Place {
 }
 
 pub struct Trie<V> {
-    roots: [Link; 2],
+    /// Inverted, so that an empty root is zero and its page is never touched. Made on first use.
+    roots: Vec<Link>,
     branches: Vec<Branch>,
     entries: Vec<Option<(Network, V)>>,
     free_branches: Vec<Link>,
@@ -48,13 +57,25 @@ pub struct Trie<V> {
 impl<V> Default for Trie<V> {
     fn default() -> Self {
         Self {
-            roots: [NONE; 2],
+            roots: Vec::new(),
             branches: Vec::new(),
             entries: Vec::new(),
             free_branches: Vec::new(),
             free_entries: Vec::new(),
         }
     }
+}
+
+fn root_of(key: &Network) -> usize {
+    match key.prefix() {
+        _ if key.is_ipv6() => IPV6,
+        ..STRIDE => WIDE,
+        _ => block_of(key),
+    }
+}
+
+fn block_of(key: &Network) -> usize {
+    FIRST_BLOCK + (key.bits() >> (128 - STRIDE)) as usize
 }
 
 /// Which link of a branch at `bit` leads towards `key`, whose prefix is no shorter than `bit`.
@@ -118,9 +139,13 @@ impl<V> Trie<V> {
     /// The entries that cover `key`, widest first.
     pub fn covering(&self, key: &Network) -> impl Iterator<Item = (Network, &V)> {
         let (key, bits) = (*key, key.bits());
-        let mut link = self.roots[usize::from(key.is_ipv6())];
+        let root = root_of(&key);
+        let (mut link, mut next) = (if root >= FIRST_BLOCK { self.root(WIDE) } else { NONE }, self.root(root));
         std::iter::from_fn(move || {
-            while link != NONE {
+            while link != NONE || next != NONE {
+                if link == NONE {
+                    link = std::mem::replace(&mut next, NONE);
+                }
                 let candidate = match self.branch(link) {
                     Some(branch) if branch.bit < key.prefix() => {
                         link = branch.child(bits);
@@ -140,13 +165,17 @@ impl<V> Trie<V> {
         })
     }
 
-    /// The entries that `range` covers, in address order.
+    /// The entries that `range` covers.
     pub fn within(&self, range: &Network) -> impl Iterator<Item = (Network, &V)> {
         let range = *range;
         let mut pending = vec![self.link(self.descend(&range, range.prefix()))];
+        // A subtree shares the range's number of leading bits, so all of it is inside or none.
+        pending.retain(|link| self.any_entry(*link).is_some_and(|network| range.covers(&network)));
+        let blocks = if root_of(&range) == WIDE { 1 << (STRIDE - range.prefix()) } else { 0 };
+        let mut blocks = (block_of(&range)..).take(blocks).map(|block| self.root(block));
         std::iter::from_fn(move || {
             loop {
-                let link = pending.pop()?;
+                let link = pending.pop().or_else(|| blocks.next())?;
                 match self.branch(link) {
                     Some(Branch { links: [zero, one, own], .. }) => pending.extend([*one, *zero, *own]),
                     None if link == NONE => {}
@@ -154,8 +183,6 @@ impl<V> Trie<V> {
                 }
             }
         })
-        // The subtree shares the range's number of leading bits, so all of it is inside or none.
-        .take_while(move |(network, _)| range.covers(network))
     }
 
     /// Returns the value that `key` had.
@@ -165,7 +192,7 @@ impl<V> Trie<V> {
 
     /// Returns the slot of `key`, and the value that it had.
     pub fn put(&mut self, key: Network, value: V) -> (usize, Option<V>) {
-        let root = Place::Root(usize::from(key.is_ipv6()));
+        let root = Place::Root(root_of(&key));
         let Some((slot, (nearest, held))) = self.nearest(&key).and_then(|slot| Some((slot, self.slot_mut(slot)?)))
         else {
             let leaf = self.new_leaf(key, value);
@@ -192,7 +219,7 @@ impl<V> Trie<V> {
     }
 
     pub fn remove(&mut self, key: &Network) -> Option<V> {
-        let (mut parent, mut place) = (None, Place::Root(usize::from(key.is_ipv6())));
+        let (mut parent, mut place) = (None, Place::Root(root_of(key)));
         let mut link = self.link(place);
         while let Some(branch) = self.branch(link).filter(|branch| branch.bit <= key.prefix()) {
             let side = side(key, branch.bit);
@@ -213,7 +240,7 @@ impl<V> Trie<V> {
     }
 
     pub fn slot_of(&self, key: &Network) -> Option<usize> {
-        let (mut link, bits) = (self.roots[usize::from(key.is_ipv6())], key.bits());
+        let (mut link, bits) = (self.root(root_of(key)), key.bits());
         while let Some(branch) = self.branch(link) {
             link = if branch.bit < key.prefix() { branch.child(bits) } else { branch.links[OWN] };
         }
@@ -222,7 +249,7 @@ impl<V> Trie<V> {
 
     /// The slot of an entry that shares as many leading bits with `key` as any does.
     fn nearest(&self, key: &Network) -> Option<usize> {
-        let mut link = self.roots[usize::from(key.is_ipv6())];
+        let mut link = self.root(root_of(key));
         while let Some(branch) = self.branch(link) {
             link = if branch.bit <= key.prefix() { branch.links[side(key, branch.bit)] } else { NONE };
             if link == NONE {
@@ -232,9 +259,16 @@ impl<V> Trie<V> {
         (link != NONE).then_some((link & !LEAF) as usize)
     }
 
+    fn any_entry(&self, mut link: Link) -> Option<Network> {
+        while let Some(branch) = self.branch(link) {
+            link = branch.links.into_iter().rfind(|link| *link != NONE)?;
+        }
+        self.leaf(link).map(|(network, _)| network)
+    }
+
     /// Follows `key` past every branch that tests one of its first `bits` bits.
     fn descend(&self, key: &Network, bits: u8) -> Place {
-        let mut place = Place::Root(usize::from(key.is_ipv6()));
+        let mut place = Place::Root(root_of(key));
         let mut link = self.link(place);
         while let Some(branch) = self.branch(link).filter(|branch| branch.bit < bits) {
             let side = side(key, branch.bit);
@@ -252,16 +286,25 @@ impl<V> Trie<V> {
         self.slot((link ^ LEAF) as usize)
     }
 
+    fn root(&self, root: usize) -> Link {
+        self.roots.get(root).map_or(NONE, |inverted| !inverted)
+    }
+
     fn link(&self, place: Place) -> Link {
         match place {
-            Place::Root(family) => self.roots[family],
+            Place::Root(root) => self.root(root),
             Place::Below(branch, side) => self.branches[branch as usize].links[side],
         }
     }
 
     fn set_link(&mut self, place: Place, link: Link) {
         match place {
-            Place::Root(family) => self.roots[family] = link,
+            Place::Root(root) => {
+                if self.roots.is_empty() {
+                    self.roots = vec![!NONE; ROOTS];
+                }
+                self.roots[root] = !link;
+            }
             Place::Below(branch, side) => self.branches[branch as usize].links[side] = link,
         }
     }
@@ -311,7 +354,7 @@ mod tests {
             1 => IpAddr::V6(v4.to_ipv6_mapped()),
             _ => IpAddr::V6(Ipv6Addr::from_bits(random.u128(..) & (0x81 << 120 | 3 << 63 | 3))),
         };
-        Network::new(ip, random.choice([0, 1, 7, 8, 16, 24, 25, 31, 32, 64, 65, 127, 128, 128]).unwrap())
+        Network::new(ip, random.choice([0, 1, 7, 8, 15, 16, 24, 25, 31, 32, 64, 65, 127, 128, 128]).unwrap())
     }
 
     #[test]
@@ -330,7 +373,9 @@ mod tests {
                 let all = || plain.iter().map(|(network, value)| (*network, value));
                 assert_eq!(trie.get(&probe), plain.get(&probe));
                 assert!(trie.covering(&probe).eq(all().filter(|(network, _)| network.covers(&probe))));
-                assert!(trie.within(&probe).eq(all().filter(|(network, _)| probe.covers(network))));
+                let mut within: Vec<_> = trie.within(&probe).collect();
+                within.sort();
+                assert!(within.into_iter().eq(all().filter(|(network, _)| probe.covers(network))));
                 assert_eq!(trie.len(), plain.len());
             }
             for key in plain.keys() {
