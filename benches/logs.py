@@ -16,6 +16,8 @@ from measure import Row, alternate, output_of, resident, seconds_of
 LINES = 1_000_000
 # fail2ban would take minutes over the whole log.
 FEW_LINES = 50_000
+# Runs of a fraction of a second vary by half on a shared machine.
+SHORT_ROUNDS = 31
 FAIL2BAN_RS = ROOT / "target/peers/bin/fail2ban-rs"
 UDP_RATES = [25_000, 50_000, 100_000, 150_000, 200_000, 300_000, 400_000]
 
@@ -106,13 +108,14 @@ def run(scratch: Path) -> Iterator[Row]:
         {
             "replay": replay(scratch, log),
             "fail2ban-rs": fail2ban_rs(scratch, log),
-            "fail2ban": partial(fail2ban, few),
             "grep -F": partial(seconds_of, "grep", "-cF", "auth failed", log),
             "tcp": partial(over_tcp, scratch, wire, sizes),
             "5": replay(scratch, log, 5),
             "200": replay(scratch, log, 200),
-        }
+        },
+        SHORT_ROUNDS,
     )
+    seconds |= alternate({"fail2ban": partial(fail2ban, few)})
     ours = seconds["replay"]
     for peer in ("fail2ban-rs", "fail2ban", "grep -F"):
         beside = f"{peer} {LINES / seconds[peer] / 1000:,.0f} k lines/s"

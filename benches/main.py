@@ -11,7 +11,6 @@ import logs
 import scale
 import verdicts
 from harness import Process
-from measure import ROUNDS
 
 PARTS = {"logs": logs.run, "verdicts": verdicts.run, "scale": scale.run}
 
@@ -21,7 +20,7 @@ def main() -> None:
     if unknown := [name for name in chosen if name not in PARTS]:
         sys.exit(f"no such part: {unknown[0]}; choose from {', '.join(PARTS)}")
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    print(f"{os.cpu_count()} x {next(iter(models), platform.machine())}; medians of {ROUNDS}\n")
+    print(f"{os.cpu_count()} x {next(iter(models), platform.machine())}\n")
     print("| Measure | Ours | Beside | Result |\n|---|---|---|---|")
     for name in chosen:
         with tempfile.TemporaryDirectory(prefix="bench-") as scratch:
