@@ -77,10 +77,6 @@ impl Network {
             && (self.bits() ^ other.bits()).leading_zeros() >= self.prefix.into()
     }
 
-    pub fn contains(&self, ip: IpAddr) -> bool {
-        self.covers(&Self::host(ip))
-    }
-
     /// Always with a prefix, where `Display` leaves it off a single address.
     pub fn cidr(&self) -> String {
         format!("{}/{}", self.ip(), self.prefix)

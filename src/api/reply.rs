@@ -3,7 +3,6 @@
 use std::io::{self, BufWriter, Write};
 
 use serde::Serialize;
-use serde_json::json;
 
 use super::ui;
 use crate::wire::http1::{self, Manner};
@@ -73,11 +72,8 @@ pub fn write(out: &mut dyn Write, reply: Result<Reply, Problem>, manner: Manner)
         }
         Ok(Reply::Streamed(writer)) => return stream(out, headers, writer, manner),
         Err(Problem { status, message, allow }) => {
-            let mut headers = headers;
-            headers.push(("Content-Type", JSON.as_bytes()));
-            headers.extend(allow.as_ref().map(|allow| ("Allow", allow.as_bytes())));
-            let body = json!({"success": false, "message": message}).to_string() + "\n";
-            http1::write_response(&mut bytes, status, &headers, body.as_bytes(), manner);
+            let allow = allow.as_ref().map(|allow| ("Allow", allow.as_bytes()));
+            http1::write_failure(&mut bytes, status, &message, headers.into_iter().chain(allow), manner);
         }
     }
     out.write_all(&bytes)?;

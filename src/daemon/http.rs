@@ -213,10 +213,9 @@ fn rebuild(request: &Request<'_>, target: &[u8], user: &str, peer: IpAddr) -> Re
     .into())
 }
 
-pub fn write_refusal(out: &mut Vec<u8>, refusal: &Refusal, manner: Manner) {
-    let body = serde_json::json!({"success": false, "message": refusal.message}).to_string() + "\n";
-    let extra = refusal.header.as_ref().map(|(name, value)| (*name, value.as_bytes()));
-    write_response(out, refusal.status, &[JSON].into_iter().chain(extra).collect::<Vec<_>>(), body.as_bytes(), manner);
+fn write_refusal(out: &mut Vec<u8>, refusal: &Refusal, manner: Manner) {
+    let header = refusal.header.as_ref().map(|(name, value)| (*name, value.as_bytes()));
+    http1::write_failure(out, refusal.status, refusal.message, header, manner);
 }
 
 fn write_verdict(out: &mut Vec<u8>, ip: Option<IpAddr>, verdict: Verdict, with_json: bool, manner: Manner) {

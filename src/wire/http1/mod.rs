@@ -11,7 +11,7 @@ mod tests;
 
 pub use body::{Body, Framing};
 pub use request::{MAX_HEAD, Parser, Request};
-pub use response::{CONTINUE, Manner, reason_phrase, write_error, write_header, write_response};
+pub use response::{CONTINUE, Manner, reason_phrase, write_error, write_failure, write_header, write_response};
 
 /// A request that cannot be served. Where the next one starts is unknown, so the connection must close.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

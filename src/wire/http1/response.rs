@@ -41,8 +41,20 @@ pub fn write_response(out: &mut Vec<u8>, status: u16, headers: &[(&str, &[u8])],
 
 /// Writes the last response of a connection, in the shape of the API's errors.
 pub fn write_error(out: &mut Vec<u8>, error: Error) {
-    let body = serde_json::json!({"success": false, "message": error.message}).to_string() + "\n";
-    write_response(out, error.status, &[("Content-Type", b"application/json")], body.as_bytes(), Manner::default());
+    write_failure(out, error.status, error.message, [], Manner::default());
+}
+
+/// Writes an error in the API's shape, with any further headers.
+pub fn write_failure<'a>(
+    out: &mut Vec<u8>,
+    status: u16,
+    message: &str,
+    headers: impl IntoIterator<Item = (&'a str, &'a [u8])>,
+    manner: Manner,
+) {
+    let headers: Vec<_> = [("Content-Type", &b"application/json"[..])].into_iter().chain(headers).collect();
+    let body = serde_json::json!({"success": false, "message": message}).to_string() + "\n";
+    write_response(out, status, &headers, body.as_bytes(), manner);
 }
 
 /// Writes one header line, with control characters in the value as spaces. The name must be our own.
