@@ -1,5 +1,6 @@
 """How fast log lines are read: by `replay` beside its peers, over TCP and over UDP."""
 
+import os
 import re
 import shutil
 import socket
@@ -32,7 +33,7 @@ def write_log(path: Path, count: int, priority: str = "", is_whole: bool = False
     return path
 
 
-def replay(scratch: Path, log: Path, patterns: int = 0) -> partial[float]:
+def replay(scratch: Path, log: Path, patterns: int = 0, program: str = "") -> partial[float]:
     wordings = ["failed login for \\S+ from <IP>", "<IP> sent a bad token", "denied.* client=<IP>"]
     specs = [
         {"name": f"app{n}", "regex": f"app{n}d\\[\\d+\\]: {wordings[n % 3]}"}
@@ -40,7 +41,7 @@ def replay(scratch: Path, log: Path, patterns: int = 0) -> partial[float]:
     ]
     config = scratch / f"patterns{patterns}.yaml"
     config.write_text(yaml.safe_dump({"syslog": {"patterns": specs}}))
-    return partial(seconds_of, binary(), "replay", "--config", config, log)
+    return partial(seconds_of, program or binary(), "replay", "--config", config, log)
 
 
 def fail2ban_rs(scratch: Path, log: Path) -> partial[float]:
@@ -99,6 +100,15 @@ def over_udp(scratch: Path, log: Path) -> Row:
     return ("UDP syslog without loss", f"{best / 1000:.0f} k lines/s", "", limit)
 
 
+def against(baseline: str, scratch: Path, log: Path) -> Row:
+    """`replay` beside that of another build, such as the last release."""
+    runs = {"ours": replay(scratch, log), "other": replay(scratch, log, program=baseline)}
+    seconds = alternate(runs, SHORT_ROUNDS)
+    ours, other = seconds["ours"], seconds["other"]
+    beside = f"BASELINE {rate(other)}"
+    return (f"`replay` of {log.name}", rate(ours), beside, f"{ours / other:.2f}× the time")
+
+
 def run(scratch: Path) -> Iterator[Row]:
     log = write_log(scratch / "mail.log", LINES)
     few = write_log(scratch / "few.log", FEW_LINES)
@@ -128,6 +138,9 @@ def run(scratch: Path) -> Iterator[Row]:
     yield ("`replay`, nine lines in ten routine", rate(own), beside, f"{peers / own:.2f}× the rate")
     tcp = seconds["tcp"]
     yield ("TCP syslog, bans on disk", rate(tcp), "`replay`", f"{ours / tcp:.2f}× the rate")
+    if baseline := os.environ.get("BASELINE"):
+        yield against(baseline, scratch, log)
+        yield against(baseline, scratch, whole)
     many, five = seconds["200"], seconds["5"]
     yield ("200 users' patterns", rate(many), f"5: {rate(five)}", f"{many / five:.2f}× the time")
     yield ("memory after that log", f"{max(sizes) / 1e6:.1f} MB", "", "")

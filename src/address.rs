@@ -8,16 +8,18 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::detect::scan::Scan;
 use crate::text::Quoted;
 
 /// An IPv4 or IPv6 range; a single address is a range of full length.
 ///
 /// Ordered by family, then first address, then widest first, so a range sorts before its members.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(C, packed)]
 pub struct Network {
     ipv6: bool,
-    /// Left-aligned in both families. Bytes rather than `u128` keep the whole value at 18 bytes.
-    octets: [u8; 16],
+    /// Left-aligned in both families. Packing keeps the whole value at 18 bytes.
+    bits: u128,
     prefix: u8,
 }
 
@@ -28,21 +30,30 @@ impl Network {
             IpAddr::V4(v4) => (false, u128::from(v4.to_bits()) << 96, prefix.min(32)),
             IpAddr::V6(v6) => (true, v6.to_bits(), prefix.min(128)),
         };
-        let octets = (bits & mask(prefix)).to_be_bytes();
-        Self { ipv6, octets, prefix }
+        Self { ipv6, bits: bits & mask(prefix), prefix }
     }
 
     pub fn host(ip: IpAddr) -> Self {
         match ip.to_canonical() {
-            IpAddr::V4(v4) => Self { ipv6: false, octets: (u128::from(v4.to_bits()) << 96).to_be_bytes(), prefix: 32 },
-            IpAddr::V6(v6) => Self { ipv6: true, octets: v6.octets(), prefix: 128 },
+            IpAddr::V4(v4) => Self { ipv6: false, bits: u128::from(v4.to_bits()) << 96, prefix: 32 },
+            IpAddr::V6(v6) => Self::ipv6_host(v6.to_bits()),
         }
+    }
+
+    /// For a key that is no address, and so must not be taken for a mapped one.
+    pub(crate) fn ipv6_host(bits: u128) -> Self {
+        Self { ipv6: true, bits, prefix: 128 }
+    }
+
+    /// The range of `prefix` bits around this one's first address.
+    pub(crate) fn widened(&self, prefix: u8) -> Self {
+        Self { bits: self.bits & mask(prefix), prefix, ..*self }
     }
 
     /// The first address of the range.
     pub fn ip(&self) -> IpAddr {
         if self.ipv6 {
-            IpAddr::V6(Ipv6Addr::from(self.octets))
+            IpAddr::V6(Ipv6Addr::from_bits(self.bits))
         } else {
             IpAddr::V4(Ipv4Addr::from_bits((self.bits() >> 96) as u32))
         }
@@ -62,12 +73,13 @@ impl Network {
 
     /// The first address, with its leading bit as bit 127 in both families.
     pub fn bits(&self) -> u128 {
-        u128::from_be_bytes(self.octets)
+        self.bits
     }
 
     /// Bit number `index` of the first address, counted from the left.
     pub fn bit(&self, index: u8) -> bool {
-        self.octets[usize::from(index / 8 % 16)] & (0x80 >> (index % 8)) != 0
+        let half = if index % 128 < 64 { (self.bits >> 64) as u64 } else { self.bits as u64 };
+        half << (index % 64) >> 63 == 1
     }
 
     /// Whether every address of `other` lies in this range.
@@ -152,11 +164,33 @@ pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
     parse_dotted_quad(text).map(IpAddr::V4).or_else(|| parse_ipv6(text))
 }
 
+#[inline(never)]
 fn parse_ipv6(text: &[u8]) -> Option<IpAddr> {
+    if let Some(v6) = parse_hex_groups(text) {
+        return Some(v6.to_canonical());
+    }
     let text = std::str::from_utf8(text).ok()?;
     let (address, zone) = text.split_once('%').unwrap_or((text, ""));
     let plain_zone = zone.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     address.parse::<Ipv6Addr>().ok().filter(|_| plain_zone).map(|v6| v6.to_canonical())
+}
+
+/// An IPv6 address without a dotted end or a zone, which the standard library is slow to read.
+fn parse_hex_groups(text: &[u8]) -> Option<Ipv6Addr> {
+    let text = Some(text).filter(|text| text.len() < 8 * 5)?;
+    let groups = |text: &[u8]| {
+        let (mut bits, mut width) = (0u128, 0u32);
+        for group in text.split(|&byte| byte == b':').take_while(|_| !text.is_empty()) {
+            let value = group.iter().try_fold(0, |value, &digit| Some(value << 4 | char::from(digit).to_digit(16)?));
+            (bits, width) = (bits << 16 | u128::from(value.filter(|_| (1..=4).contains(&group.len()))?), width + 16);
+        }
+        Some((bits, width))
+    };
+    let Some((front, back)) = text.cut("::") else {
+        return groups(text).filter(|(_, width)| *width == 128).map(|(bits, _)| bits.into());
+    };
+    let ((front, front_width), (back, back_width)) = (groups(front)?, groups(back)?);
+    (front_width + back_width < 128).then(|| (front.unbounded_shl(128 - front_width) | back).into())
 }
 
 /// The standard library's rules, without its UTF-8 check and backtracking.
@@ -193,6 +227,9 @@ pub fn parse_hop(text: &[u8]) -> Option<IpAddr> {
 /// The client in a comma-separated forwarding chain: the last hop that is not a trusted proxy,
 /// or the first hop when all are. `None` when that hop is unreadable, as all before it is hearsay.
 pub fn client_of_chain(chain: &[u8], trusted_proxies: &[Network]) -> Option<IpAddr> {
+    if let Some(v4) = parse_dotted_quad(chain) {
+        return Some(v4.into());
+    }
     let mut client = None;
     for hop in chain.rsplit(|&byte| byte == b',').filter(|hop| !hop.trim_ascii().is_empty()) {
         let ip = parse_hop(hop)?;
@@ -239,12 +276,33 @@ mod tests {
     #[test]
     fn dotted_quads_agree_with_the_standard_library() {
         let mut random = fastrand::Rng::with_seed(1);
-        let pieces = ["0", "00", "01", "9", "25", "26", "255", "256", "259", "1000", "", "x", "1.1", "1x1", ":"];
+        let pieces = [
+            "0", "00", "01", "9", "25", "26", "255", "256", "259", "1000", "", "x", "1.1", "1x1", ":", "/", "é", "99",
+            "100",
+        ];
         for _ in 0..50_000 {
             let parts: Vec<_> = (0..random.usize(3..6)).map(|_| random.choice(pieces).unwrap()).collect();
             let text = parts.join(".");
             assert_eq!(parse_dotted_quad(text.as_bytes()), text.parse().ok(), "{text}");
         }
+    }
+
+    #[test]
+    fn ipv6_addresses_agree_with_the_standard_library() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let (groups, faults) =
+            (["0", "a", "Ff", "0db8", "ffff"], ["", "", "", ":", "00001", "g", "1.2.3.4", "+1", "é"]);
+        let mut fast = 0;
+        for _ in 0..50_000 {
+            let parts = (0..random.usize(1..11)).map(|_| {
+                let pieces = if random.u8(..5) == 0 { &faults[..] } else { &groups };
+                *random.choice(pieces).unwrap()
+            });
+            let text = parts.collect::<Vec<_>>().join(":");
+            fast += usize::from(parse_hex_groups(text.as_bytes()).is_some());
+            assert_eq!(parse_ipv6(text.as_bytes()), text.parse().ok().map(|v6: Ipv6Addr| v6.to_canonical()), "{text}");
+        }
+        assert!(fast > 3000, "{fast}");
     }
 
     #[test]

@@ -43,7 +43,12 @@ impl Timestamp {
 }
 
 fn millis(span: Duration) -> i64 {
-    i64::try_from(span.as_millis()).unwrap_or(i64::MAX)
+    const MOST_SECONDS: u64 = i64::MAX as u64 / 1000;
+    if span.as_secs() < MOST_SECONDS {
+        span.as_secs() as i64 * 1000 + i64::from(span.subsec_millis())
+    } else {
+        i64::MAX
+    }
 }
 
 impl Add<Duration> for Timestamp {

@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::alert::AlertKind;
 use super::fields::fields;
 use super::policy::DAY;
@@ -22,15 +24,16 @@ const FAR_MORE: u32 = 3;
 
 /// The /24 or /48 that a client's address is likely to stay in.
 pub(crate) fn range_of(network: &Network) -> Network {
-    Network::new(network.ip(), if network.is_ipv6() { 48 } else { 24 })
+    network.widened(if network.is_ipv6() { 48 } else { 24 })
 }
 
 #[derive(Default)]
 pub(super) struct Account {
     /// The latest login from each range.
-    pub places: Vec<Place>,
+    pub places: SmallVec<[Place; 1]>,
     /// The first logins from new ranges.
     arrivals: Window,
+    /// The longest quiet first.
     pub failing: Vec<Failing>,
     /// Strangers' failures of the last day.
     pub guesses: Window,
@@ -83,7 +86,10 @@ impl Account {
             None => {
                 self.arrivals.add(login.at, 1, DAY * USUAL_DAYS);
                 self.guard_paused_until = self.guard_paused_until.min(login.at);
-                make_room(&mut self.places, MOST_PLACES, |place| (!place.suspicious, place.at));
+                let places = self.places.iter().enumerate().take_while(|_| self.places.len() >= MOST_PLACES);
+                if let Some((least_worth, _)) = places.min_by_key(|(_, place)| (!place.suspicious, place.at)) {
+                    self.places.remove(least_worth);
+                }
                 self.places.push(login);
             }
         }
@@ -100,7 +106,7 @@ impl Account {
         (today >= least.max(usual.saturating_mul(FAR_MORE))).then_some(today)
     }
 
-    pub fn note_failure(&mut self, failure: Failing) {
+    pub fn note_failure(&mut self, mut failure: Failing) {
         let mut answered = failure.count;
         self.checking.retain(|check| {
             check.network != failure.network || answered.checked_sub(1).inspect(|left| answered = *left).is_none()
@@ -109,17 +115,17 @@ impl Account {
             self.guesses.add(failure.at, failure.count, DAY);
         }
         let forgotten = failure.at - DAY * USUAL_DAYS;
-        self.failing.retain(|known| known.at > forgotten);
-        match self.failing.iter_mut().find(|known| known.network == failure.network) {
-            Some(known) => {
-                let count = known.count.saturating_add(failure.count);
-                *known = Failing { at: known.at.max(failure.at), count, ..failure };
-            }
-            None => {
-                make_room(&mut self.failing, MOST_FAILING, |known| (!known.stranger, known.at));
-                self.failing.push(failure);
-            }
+        while self.failing.first().is_some_and(|known| known.at <= forgotten) {
+            self.failing.remove(0);
         }
+        if let Some(position) = self.failing.iter().position(|known| known.network == failure.network) {
+            let known = self.failing.remove(position);
+            (failure.at, failure.count) = (known.at.max(failure.at), known.count.saturating_add(failure.count));
+        } else if self.failing.len() >= MOST_FAILING {
+            self.failing.remove(self.failing.iter().position(|known| known.stranger).unwrap_or(0));
+        }
+        let later = self.failing.iter().rev().take_while(|known| known.at > failure.at).count();
+        self.failing.insert(self.failing.len() - later, failure);
     }
 
     /// The ranges from which strangers failed in the last day.
@@ -134,18 +140,6 @@ impl Account {
 
     pub fn note_alert(&mut self, kind: AlertKind, now: Timestamp) {
         self.alerted.note(kind, now);
-    }
-}
-
-/// Drops the item of least `worth` from a full list.
-fn make_room<V>(items: &mut Vec<V>, capacity: usize, worth: impl Fn(&V) -> (bool, Timestamp)) {
-    // As one number, which is far cheaper to compare than the pair.
-    let rank = |(is_valued, at): (bool, Timestamp)| i64::from(is_valued) << 60 | at.0 & ((1 << 60) - 1);
-    if items.len() >= capacity
-        && let Some(least) = items.iter().map(|item| rank(worth(item))).min()
-        && let Some(position) = items.iter().position(|item| rank(worth(item)) == least)
-    {
-        items.remove(position);
     }
 }
 

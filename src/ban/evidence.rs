@@ -74,26 +74,24 @@ impl Evidence {
     }
 
     pub fn findings(&self, trail: Trail) -> Findings {
-        let mut findings = Findings::default();
+        let (mut findings, mut accounts) = (Findings::default(), Vec::new());
         let entries = std::iter::successors(self.entry(trail), |entry| self.entry(entry.previous));
         for Entry { at, pattern, account, line, .. } in entries.take(ENTRIES_SEARCHED) {
-            if findings.lines.is_empty() {
+            if findings.pattern.is_empty() {
                 findings.pattern = printable(pattern, NAME_BYTES);
             }
-            if findings.lines.len() < LINES_SHOWN {
+            if findings.lines.len() < LINES_SHOWN && !line.is_empty() {
                 let mut dated = String::with_capacity(line.len() + 24);
                 let _ = write!(dated, "{at} ");
                 push_printable(&mut dated, line, LINE_BYTES);
                 findings.lines.push(dated);
             }
-            let account = printable(account, NAME_BYTES);
-            if !account.is_empty() && findings.accounts.len() < ACCOUNTS_SHOWN && !findings.accounts.contains(&account)
-            {
-                findings.accounts.push(account);
+            if !account.is_empty() && accounts.len() < ACCOUNTS_SHOWN && !accounts.contains(&account) {
+                accounts.push(account);
             }
         }
         findings.lines.reverse();
-        findings.accounts.reverse();
+        findings.accounts = accounts.iter().rev().map(|account| printable(account, NAME_BYTES)).collect();
         findings
     }
 
@@ -127,7 +125,7 @@ mod tests {
         let mut trails = vec![Trail::default(); 5000];
         for _ in 0..40_000 {
             let owner = random.usize(..trails.len());
-            let (account, line) = (owner.to_string(), vec![b'x'; random.usize(..600)]);
+            let (account, line) = (owner.to_string(), vec![b'x'; random.usize(1..600)]);
             let (ip, at) = ([192, 0, 2, 1].into(), Timestamp(0));
             let failure =
                 Failure { ip, at, pattern: "p", severity: 1, count: 1, account: account.as_bytes(), line: &line };

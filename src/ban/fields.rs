@@ -5,6 +5,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use smallvec::SmallVec;
+
 use crate::address::Network;
 use crate::time::Timestamp;
 
@@ -120,14 +122,25 @@ impl Fields for String {
     }
 }
 
+/// The length that a list has after the pass.
+fn walked_length(length: usize, pass: &mut Pass<'_>) -> usize {
+    let length = walked(length as u64, pass);
+    let Pass::Load(left) = pass else { return length as usize };
+    // Each item takes a byte at least, which bounds what a damaged length can allocate.
+    *left = left.filter(|bytes| length <= bytes.len() as u64);
+    left.map_or(0, |_| length as usize)
+}
+
 impl<V: Fields + Default> Fields for Vec<V> {
     fn walk(&mut self, pass: &mut Pass<'_>) {
-        let length = walked(self.len() as u64, pass);
-        if let Pass::Load(left) = pass {
-            // Each item takes a byte at least, which bounds what a damaged length can allocate.
-            *left = left.filter(|bytes| length <= bytes.len() as u64);
-            self.resize_with(left.map_or(0, |_| length as usize), V::default);
-        }
+        self.resize_with(walked_length(self.len(), pass), V::default);
+        self.iter_mut().for_each(|item| item.walk(pass));
+    }
+}
+
+impl<V: Fields + Default> Fields for SmallVec<[V; 1]> {
+    fn walk(&mut self, pass: &mut Pass<'_>) {
+        self.resize_with(walked_length(self.len(), pass), V::default);
         self.iter_mut().for_each(|item| item.walk(pass));
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::fields::fields;
 use super::name::Name;
 use super::tracked::Tally;
@@ -17,7 +19,7 @@ const PAUSE: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub(super) struct Logins {
-    pub accounts: Vec<AccountLogin>,
+    pub accounts: SmallVec<[AccountLogin; 1]>,
     /// Failures for which the log gave no name.
     nameless: StaleFailures,
     pub latest: Timestamp,
@@ -72,10 +74,13 @@ impl Logins {
         }
         let login = AccountLogin { name, at, reported_at: at, failures: StaleFailures::default() };
         let is_full = self.accounts.len() >= ACCOUNTS_PER_NETWORK;
-        match self.accounts.iter_mut().filter(|_| is_full).min_by_key(|login| login.at) {
+        match self.accounts.iter_mut().take_while(|_| is_full).min_by_key(|login| login.at) {
             Some(longest_absent) => *longest_absent = login,
             None => {
-                self.accounts.reserve_exact(1);
+                // Most addresses have few accounts, so the list grows by small steps.
+                if self.accounts.len() == self.accounts.capacity() {
+                    self.accounts.reserve_exact(1 + self.accounts.len() / 4);
+                }
                 self.accounts.push(login);
             }
         }

@@ -1,9 +1,17 @@
 //! An account's name as it is remembered, stored and shared: hashed, and without regard to case.
 
-use std::net::Ipv6Addr;
-
 use super::fields::fields;
 use crate::address::Network;
+use crate::detect::scan::Scan;
+
+static LOWER_CASE: [u8; 256] = {
+    let (mut table, mut byte) = ([0; 256], 0);
+    while byte < table.len() {
+        table[byte] = (byte as u8).to_ascii_lowercase();
+        byte += 1;
+    }
+    table
+};
 
 /// FNV-1a of the lower-cased text. Stored and shared, so it must never change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -18,8 +26,9 @@ fields!(Name: full, local);
 impl Name {
     /// `None` if `text` is empty.
     pub fn of(text: &[u8]) -> Option<Self> {
-        let step = |hash: u64, byte: &u8| (hash ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3);
-        let (local, domain) = text.split_at(memchr::memchr(b'@', text).unwrap_or(text.len()));
+        let step =
+            |hash: u64, byte: &u8| (hash ^ u64::from(LOWER_CASE[usize::from(*byte)])).wrapping_mul(0x100_0000_01b3);
+        let (local, domain) = text.until(b"@");
         let local = local.iter().fold(0xcbf2_9ce4_8422_2325, step);
         (!text.is_empty()).then(|| Self { full: domain.iter().fold(local, step), local })
     }
@@ -40,12 +49,12 @@ impl Name {
 
     /// The 128 bits as a key of the trie, in which names with one local part share a /64.
     pub(super) fn key(self) -> Network {
-        Network::host(Ipv6Addr::from_bits(u128::from(self.local) << 64 | u128::from(self.full)).into())
+        Network::ipv6_host(u128::from(self.local) << 64 | u128::from(self.full))
     }
 
     /// Covers the key of every name with the same local part.
     pub(super) fn namesakes(self) -> Network {
-        Network::new(self.key().ip(), 64)
+        self.key().widened(64)
     }
 }
 

@@ -1,22 +1,25 @@
 //! A short list of different things, each with the time at which it was last seen.
 
+use smallvec::SmallVec;
+
 use super::fields::{Fields, Pass};
 use crate::time::Timestamp;
 
-/// Beyond `CAPACITY` the one that has been absent longest makes room.
+/// The one that has been absent longest comes first, and makes room beyond `CAPACITY`.
 #[derive(Default)]
-pub(super) struct Recent<K, const CAPACITY: usize>(Vec<(K, Timestamp)>);
+pub(super) struct Recent<K, const CAPACITY: usize>(SmallVec<[(K, Timestamp); 1]>);
 
 impl<K: Copy + PartialEq, const CAPACITY: usize> Recent<K, CAPACITY> {
-    pub fn note(&mut self, key: K, at: Timestamp) {
-        if let Some((_, seen)) = self.0.iter_mut().find(|(known, _)| *known == key) {
-            *seen = at.max(*seen);
-        } else if self.0.len() < CAPACITY {
-            self.0.reserve_exact(self.0.len().max(1).min(CAPACITY - self.0.len()));
-            self.0.push((key, at));
-        } else if let Some(oldest) = self.0.iter_mut().min_by_key(|(_, seen)| *seen) {
-            *oldest = (key, at);
+    pub fn note(&mut self, key: K, mut at: Timestamp) {
+        if let Some(position) = self.0.iter().rposition(|(known, _)| *known == key) {
+            at = at.max(self.0.remove(position).1);
+        } else if self.0.len() >= CAPACITY {
+            self.0.remove(0);
+        } else if self.0.len() == self.0.capacity() {
+            self.0.grow(CAPACITY.min(2 * self.0.len()));
         }
+        let later = self.0.iter().rev().take_while(|(_, seen)| *seen > at).count();
+        self.0.insert(self.0.len() - later, (key, at));
     }
 
     /// Those last seen at `start` or later.

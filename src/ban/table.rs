@@ -94,9 +94,10 @@ impl Names {
 
 #[derive(Default)]
 pub struct BanTable {
-    pub(super) records: Trie<Record>,
+    /// By /24, whose members are often looked for.
+    pub(super) records: Trie<Record, 24>,
     /// The real records that bans of a dry run stand in for, until it ends.
-    covered: Trie<Record>,
+    covered: Trie<Record, 24>,
     /// May hold entries of bans since lifted or replaced; they are skipped when due.
     expiries: BinaryHeap<Reverse<Due>>,
     patterns: Names,

@@ -9,7 +9,10 @@ use super::trie::Trie;
 use crate::address::Network;
 use crate::time::Timestamp;
 
-const HINTS: usize = 8192;
+/// At most 16 neighbouring IPv4 addresses share a root. Only an administrator's commands ask for a wider range.
+const DEPTH: u8 = 28;
+/// So few roots stay in the processor's cache.
+const STRIDE: u8 = 13;
 /// How many entries compete to stay when the table is full.
 const EVICTION_SAMPLE: usize = 8;
 
@@ -49,6 +52,12 @@ struct Entry<V> {
     is_changed: bool,
 }
 
+impl<V: Default> Entry<V> {
+    fn new(touched: Timestamp) -> Self {
+        Self { touched, ..Self::default() }
+    }
+}
+
 impl<V: Fields> Fields for Entry<V> {
     fn walk(&mut self, pass: &mut Pass<'_>) {
         self.touched.walk(pass);
@@ -58,9 +67,7 @@ impl<V: Fields> Fields for Entry<V> {
 
 #[derive(Default)]
 pub(super) struct Tracked<V> {
-    trie: Trie<Entry<V>>,
-    /// The slots of recently changed networks, by their hash. A wrong hint only costs the descent.
-    hints: Vec<u32>,
+    trie: Trie<Entry<V>, DEPTH, STRIDE>,
     /// The slot where the next eviction starts looking.
     hand: usize,
     /// Stored entries that have been removed since the last save.
@@ -111,34 +118,31 @@ impl<V: Tally> Tracked<V> {
 
     /// Runs `change` on the entry of `network`, which is made if need be.
     pub fn update<R>(&mut self, network: Network, cap: usize, now: Timestamp, change: impl FnOnce(&mut V) -> R) -> R {
-        self.hints.resize(HINTS, 0);
-        let hint = hint_of(&network);
-        let hinted = Some(self.hints[hint] as usize)
-            .filter(|slot| self.trie.slot(*slot).is_some_and(|(found, _)| found == network));
-        if let Some(slot) = hinted.or_else(|| self.trie.slot_of(&network))
-            && let Some((_, entry)) = self.trie.slot_mut(slot)
-        {
-            self.hints[hint] = slot as u32;
-            (entry.touched, entry.is_changed) = (entry.touched.max(now), true);
-            return change(&mut entry.value);
-        }
-        // Twice, so that the table shrinks to a cap that a reload has lowered.
-        for _ in 0..2 {
+        let slot = self.trie.locate(&network).unwrap_or_else(|gap| {
+            if self.len() < cap {
+                return self.trie.fill(gap, network, Entry::new(now));
+            }
+            // Twice, so that the table shrinks to a cap that a reload has lowered.
+            self.evict();
             if self.len() >= cap {
                 self.evict();
             }
-        }
-        let mut value = V::default();
-        let result = change(&mut value);
-        let entry = Entry { touched: now, value, is_stored: false, is_changed: true };
-        self.hints[hint] = self.trie.put(network, entry).0 as u32;
-        result
+            self.trie.put(network, Entry::new(now)).0
+        });
+        let Some((_, entry)) = self.trie.slot_mut(slot) else { return change(&mut V::default()) };
+        (entry.touched, entry.is_changed) = (entry.touched.max(now), true);
+        change(&mut entry.value)
     }
 
-    /// Forgets the entry in `slot` if it has been untouched for `ttl`.
-    pub fn forget_if_quiet(&mut self, slot: usize, now: Timestamp, ttl: Duration) -> bool {
-        let quiet = self.trie.slot(slot).filter(|(_, entry)| entry.touched + ttl <= now).map(|(network, _)| network);
-        quiet.is_some_and(|network| self.remove(&network).is_some())
+    /// Forgets the entries in `slots` that have been untouched for `ttl`, and counts them.
+    pub fn forget_quiet(&mut self, slots: Range<usize>, now: Timestamp, ttl: Duration) -> u64 {
+        let (start, before) = (now - ttl, self.len());
+        for slot in slots.start..slots.end.min(self.slots()) {
+            if let Some((network, _)) = self.trie.slot(slot).filter(|(_, entry)| entry.touched <= start) {
+                self.remove(&network);
+            }
+        }
+        (before - self.len()) as u64
     }
 
     fn evict(&mut self) {
@@ -193,9 +197,4 @@ impl<V: Tally> Table for Tracked<V> {
             entry.is_changed = true;
         }
     }
-}
-
-fn hint_of(network: &Network) -> usize {
-    let folded = (network.bits() >> 96) as u32 ^ (network.bits() >> 64) as u32;
-    (folded.wrapping_mul(0x9e37_79b1) >> 16) as usize % HINTS
 }

@@ -5,6 +5,8 @@
 //! which lets a long job walk the trie in slices while it changes. Growing never rehashes.
 //! Indexes come only from the arenas themselves, never from input.
 
+use smallvec::SmallVec;
+
 use crate::address::Network;
 
 /// Nothing, an entry's slot (with `LEAF` set) or a branch's slot.
@@ -12,13 +14,8 @@ type Link = u32;
 const NONE: Link = u32::MAX;
 const LEAF: Link = 1 << 31;
 
-/// Each IPv4 /16 has a root of its own. Among a million bans that halves a look-up's cache misses.
-const STRIDE: u8 = 16;
-/// The roots of IPv6, of IPv4 ranges wider than the stride, and of the first /16.
-const IPV6: usize = 0;
-const WIDE: usize = 1;
-const FIRST_BLOCK: usize = 2;
-const ROOTS: usize = FIRST_BLOCK + (1 << STRIDE);
+/// In IPv6 the bits that choose the root end with a provider's /32.
+const IPV6_DEPTH: u8 = 32;
 
 /// Everything below a branch shares its first `bit` bits. It has at least two links.
 #[derive(Clone, Copy)]
@@ -34,7 +31,8 @@ impl Branch {
     /// Both children are loaded before the bit is known, which shortens each step of a descent.
     fn child(&self, key: u128) -> Link {
         let half = if self.bit < 64 { (key >> 64) as u64 } else { key as u64 };
-        std::hint::select_unpredictable(half << (self.bit % 64) >> 63 == 1, self.links[1], self.links[0])
+        let both = u64::from(self.links[1]) << 32 | u64::from(self.links[0]);
+        (both >> (half << (self.bit % 64) >> 58 & 32)) as Link
     }
 }
 
@@ -45,7 +43,17 @@ enum Place {
     Below(Link, usize),
 }
 
-pub struct Trie<V> {
+/// Where the search for a key that is not there has ended. It holds until the trie changes.
+pub(super) struct Gap {
+    place: Place,
+    /// The bits that come before any branch that was not passed.
+    passed: u8,
+}
+
+/// An IPv4 key's first `DEPTH` bits, folded into `STRIDE` bits, choose its root. Among a million bans that halves
+/// a look-up's cache misses. A greater depth keeps the trie shallow where addresses are dense, but the search
+/// of a range that is wider than the depth must visit many roots.
+pub struct Trie<V, const DEPTH: u8 = 16, const STRIDE: u8 = 16> {
     /// Inverted, so that an empty root is zero and its page is never touched. Made on first use.
     roots: Vec<Link>,
     branches: Vec<Branch>,
@@ -54,7 +62,7 @@ pub struct Trie<V> {
     free_entries: Vec<Link>,
 }
 
-impl<V> Default for Trie<V> {
+impl<V, const DEPTH: u8, const STRIDE: u8> Default for Trie<V, DEPTH, STRIDE> {
     fn default() -> Self {
         Self {
             roots: Vec::new(),
@@ -66,24 +74,15 @@ impl<V> Default for Trie<V> {
     }
 }
 
-fn root_of(key: &Network) -> usize {
-    match key.prefix() {
-        _ if key.is_ipv6() => IPV6,
-        ..STRIDE => WIDE,
-        _ => block_of(key),
-    }
-}
-
-fn block_of(key: &Network) -> usize {
-    FIRST_BLOCK + (key.bits() >> (128 - STRIDE)) as usize
-}
-
 /// Which link of a branch at `bit` leads towards `key`, whose prefix is no shorter than `bit`.
 fn side(key: &Network, bit: u8) -> usize {
-    if key.prefix() == bit { OWN } else { key.bit(bit).into() }
+    std::hint::select_unpredictable(key.prefix() == bit, OWN, key.bit(bit).into())
 }
 
-impl<V> Trie<V> {
+impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
+    /// After the roots of IPv4 and of IPv6 comes one in each for the ranges that are wider than the depth.
+    const FIRST_WIDE: usize = 2 << STRIDE;
+
     pub fn len(&self) -> usize {
         self.entries.len() - self.free_entries.len()
     }
@@ -133,49 +132,64 @@ impl<V> Trie<V> {
     /// The widest entry that covers `key`. Most lists are empty, and then this costs one test.
     #[inline]
     pub fn widest(&self, key: &Network) -> Option<(Network, &V)> {
-        if self.entries.is_empty() { None } else { self.covering(key).next() }
+        if self.entries.is_empty() { None } else { self.first_covering(key) }
+    }
+
+    #[inline(never)]
+    fn first_covering(&self, key: &Network) -> Option<(Network, &V)> {
+        self.covering(key).next()
     }
 
     /// The entries that cover `key`, widest first.
+    #[inline(always)]
     pub fn covering(&self, key: &Network) -> impl Iterator<Item = (Network, &V)> {
         let (key, bits) = (*key, key.bits());
-        let root = root_of(&key);
-        let (mut link, mut next) = (if root >= FIRST_BLOCK { self.root(WIDE) } else { NONE }, self.root(root));
-        std::iter::from_fn(move || {
-            while link != NONE || next != NONE {
-                if link == NONE {
-                    link = std::mem::replace(&mut next, NONE);
-                }
-                let candidate = match self.branch(link) {
-                    Some(branch) if branch.bit < key.prefix() => {
-                        link = branch.child(bits);
-                        branch.links[OWN]
+        let root = Self::root_of(&key);
+        let (mut link, mut next) =
+            (if root < Self::FIRST_WIDE { self.root(Self::wide_root_of(&key)) } else { NONE }, self.root(root));
+        std::iter::from_fn(
+            #[inline(always)]
+            move || {
+                while link != NONE || next != NONE {
+                    if link == NONE {
+                        link = std::mem::replace(&mut next, NONE);
                     }
-                    Some(branch) => {
-                        link = NONE;
-                        branch.links[OWN]
+                    let candidate = match self.branch(link) {
+                        Some(branch) if branch.bit < key.prefix() => {
+                            link = branch.child(bits);
+                            branch.links[OWN]
+                        }
+                        Some(branch) => {
+                            link = NONE;
+                            branch.links[OWN]
+                        }
+                        None => std::mem::replace(&mut link, NONE),
+                    };
+                    if let Some(found) = self.leaf(candidate).filter(|(network, _)| network.covers(&key)) {
+                        return Some(found);
                     }
-                    None => std::mem::replace(&mut link, NONE),
-                };
-                if let Some(found) = self.leaf(candidate).filter(|(network, _)| network.covers(&key)) {
-                    return Some(found);
                 }
-            }
-            None
-        })
+                None
+            },
+        )
     }
 
     /// The entries that `range` covers.
-    pub fn within<'t>(&'t self, range: &Network) -> impl Iterator<Item = (Network, &'t V)> + use<'t, V> {
+    pub fn within<'t>(&'t self, range: &Network) -> impl Iterator<Item = (Network, &'t V)> + use<'t, V, DEPTH, STRIDE> {
         let range = *range;
-        let mut pending = vec![self.link(self.descend(&range, range.prefix()))];
-        // A subtree shares the range's number of leading bits, so all of it is inside or none.
-        pending.retain(|link| self.any_entry(*link).is_some_and(|network| range.covers(&network)));
-        let blocks = if root_of(&range) == WIDE { 1 << (STRIDE - range.prefix()) } else { 0 };
-        let mut blocks = (block_of(&range)..).take(blocks).map(|block| self.root(block));
+        let missing_bits = Self::depth_of(&range).saturating_sub(range.prefix());
+        let count = 1 << missing_bits.min(STRIDE);
+        let first = Self::block_of(&range) / count * count;
+        let roots = (missing_bits > 0)
+            .then(|| Self::wide_root_of(&range))
+            .into_iter()
+            .chain(first..self.roots.len().min(first + count));
+        let mut subtrees =
+            roots.filter(|root| self.root(*root) != NONE).filter_map(move |root| self.subtree(root, &range));
+        let mut pending = SmallVec::<[Link; 16]>::new();
         std::iter::from_fn(move || {
             loop {
-                let link = pending.pop().or_else(|| blocks.next())?;
+                let link = pending.pop().or_else(|| subtrees.next())?;
                 match self.branch(link) {
                     Some(Branch { links: [zero, one, own], .. }) => pending.extend([*one, *zero, *own]),
                     None if link == NONE => {}
@@ -185,6 +199,13 @@ impl<V> Trie<V> {
         })
     }
 
+    /// The part of a root's trie that `range` covers.
+    fn subtree(&self, root: usize, range: &Network) -> Option<Link> {
+        let link = self.link(self.descend(root, range, range.prefix()));
+        // A subtree shares the range's number of leading bits, so all of it is inside or none.
+        self.any_entry(link).filter(|network| range.covers(network)).map(|_| link)
+    }
+
     /// Returns the value that `key` had.
     pub fn insert(&mut self, key: Network, value: V) -> Option<V> {
         self.put(key, value).1
@@ -192,18 +213,39 @@ impl<V> Trie<V> {
 
     /// Returns the slot of `key`, and the value that it had.
     pub fn put(&mut self, key: Network, value: V) -> (usize, Option<V>) {
-        let root = Place::Root(root_of(&key));
-        let Some((slot, (nearest, held))) = self.nearest(&key).and_then(|slot| Some((slot, self.slot_mut(slot)?)))
-        else {
-            let leaf = self.new_leaf(key, value);
-            self.set_link(root, leaf);
-            return ((leaf & !LEAF) as usize, None);
-        };
-        if nearest == key {
-            return (slot, Some(std::mem::replace(held, value)));
+        match self.locate(&key) {
+            Ok(slot) => (slot, self.slot_mut(slot).map(|(_, held)| std::mem::replace(held, value))),
+            Err(gap) => (self.fill(gap, key, value), None),
         }
+    }
+
+    /// As [`Self::slot_of`], for a key that is to be added if it is not there.
+    #[inline]
+    pub(super) fn locate(&self, key: &Network) -> Result<usize, Gap> {
+        let (mut link, bits, mut parent) = (self.root(Self::root_of(key)), key.bits(), None);
+        while let Some(branch) =
+            self.branch(link).filter(|branch| branch.bit < key.prefix() && branch.child(bits) != NONE)
+        {
+            (parent, link) = (Some((link, branch.bit)), branch.child(bits));
+        }
+        let own = self.branch(link).map_or(link, |branch| branch.links[OWN]);
+        match parent {
+            _ if self.leaf(own).is_some_and(|(network, _)| network == *key) => Ok((own & !LEAF) as usize),
+            Some((parent, bit)) => Err(Gap { place: Place::Below(parent, side(key, bit)), passed: bit + 1 }),
+            None => Err(Gap { place: Place::Root(Self::root_of(key)), passed: 0 }),
+        }
+    }
+
+    /// Adds the key that `gap` was found for, and returns its slot.
+    pub(super) fn fill(&mut self, gap: Gap, key: Network, value: V) -> usize {
+        // No entry shares more leading bits with the key.
+        let Some(nearest) = self.any_entry(self.link(gap.place)) else {
+            let leaf = self.new_leaf(key, value);
+            self.set_link(gap.place, leaf);
+            return (leaf & !LEAF) as usize;
+        };
         let shared = ((key.bits() ^ nearest.bits()).leading_zeros() as u8).min(key.prefix()).min(nearest.prefix());
-        let place = self.descend(&key, shared);
+        let place = if shared >= gap.passed { gap.place } else { self.descend(Self::root_of(&key), &key, shared) };
         let below = self.link(place);
         let leaf = self.new_leaf(key, value);
         if self.branch(below).is_some_and(|branch| branch.bit == shared) {
@@ -215,15 +257,15 @@ impl<V> Trie<V> {
             let branch = allocate(&mut self.branches, &mut self.free_branches, Branch { links, bit: shared });
             self.set_link(place, branch);
         }
-        ((leaf & !LEAF) as usize, None)
+        (leaf & !LEAF) as usize
     }
 
     pub fn remove(&mut self, key: &Network) -> Option<V> {
-        let (mut parent, mut place) = (None, Place::Root(root_of(key)));
+        let (mut parent, mut place) = (None, Place::Root(Self::root_of(key)));
         let mut link = self.link(place);
         while let Some(branch) = self.branch(link).filter(|branch| branch.bit <= key.prefix()) {
-            let side = side(key, branch.bit);
-            (parent, place, link) = (Some(place), Place::Below(link, side), branch.links[side]);
+            let next = if branch.bit < key.prefix() { branch.child(key.bits()) } else { branch.links[OWN] };
+            (parent, place, link) = (Some(place), Place::Below(link, side(key, branch.bit)), next);
         }
         self.leaf(link).filter(|(network, _)| network == key)?;
         self.set_link(place, NONE);
@@ -240,23 +282,11 @@ impl<V> Trie<V> {
     }
 
     pub fn slot_of(&self, key: &Network) -> Option<usize> {
-        let (mut link, bits) = (self.root(root_of(key)), key.bits());
+        let (mut link, bits) = (self.root(Self::root_of(key)), key.bits());
         while let Some(branch) = self.branch(link) {
             link = if branch.bit < key.prefix() { branch.child(bits) } else { branch.links[OWN] };
         }
         self.leaf(link).filter(|(network, _)| network == key).map(|_| (link & !LEAF) as usize)
-    }
-
-    /// The slot of an entry that shares as many leading bits with `key` as any does.
-    fn nearest(&self, key: &Network) -> Option<usize> {
-        let mut link = self.root(root_of(key));
-        while let Some(branch) = self.branch(link) {
-            link = if branch.bit <= key.prefix() { branch.links[side(key, branch.bit)] } else { NONE };
-            if link == NONE {
-                link = branch.links.into_iter().rfind(|link| *link != NONE)?;
-            }
-        }
-        (link != NONE).then_some((link & !LEAF) as usize)
     }
 
     fn any_entry(&self, mut link: Link) -> Option<Network> {
@@ -267,14 +297,33 @@ impl<V> Trie<V> {
     }
 
     /// Follows `key` past every branch that tests one of its first `bits` bits.
-    fn descend(&self, key: &Network, bits: u8) -> Place {
-        let mut place = Place::Root(root_of(key));
+    fn descend(&self, root: usize, key: &Network, bits: u8) -> Place {
+        let mut place = Place::Root(root);
         let mut link = self.link(place);
         while let Some(branch) = self.branch(link).filter(|branch| branch.bit < bits) {
             let side = side(key, branch.bit);
             (place, link) = (Place::Below(link, side), branch.links[side]);
         }
         place
+    }
+
+    fn depth_of(key: &Network) -> u8 {
+        if key.is_ipv6() { IPV6_DEPTH } else { DEPTH }
+    }
+
+    fn root_of(key: &Network) -> usize {
+        if key.prefix() < Self::depth_of(key) { Self::wide_root_of(key) } else { Self::block_of(key) }
+    }
+
+    fn wide_root_of(key: &Network) -> usize {
+        Self::FIRST_WIDE + usize::from(key.is_ipv6())
+    }
+
+    /// The roots of a range are an aligned run.
+    fn block_of(key: &Network) -> usize {
+        let bits = (key.bits() >> 96) as u32 >> (32 - Self::depth_of(key));
+        let block = (bits ^ bits >> STRIDE) as usize % (1 << STRIDE);
+        (usize::from(key.is_ipv6()) << STRIDE) + block
     }
 
     fn branch(&self, link: Link) -> Option<&Branch> {
@@ -301,7 +350,7 @@ impl<V> Trie<V> {
         match place {
             Place::Root(root) => {
                 if self.roots.is_empty() {
-                    self.roots = vec![!NONE; ROOTS];
+                    self.roots = vec![!NONE; Self::FIRST_WIDE + 2];
                 }
                 self.roots[root] = !link;
             }
@@ -333,7 +382,7 @@ impl FromIterator<Network> for Trie<()> {
     }
 }
 
-impl<V> std::fmt::Debug for Trie<V> {
+impl<V, const DEPTH: u8, const STRIDE: u8> std::fmt::Debug for Trie<V, DEPTH, STRIDE> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Trie({} entries)", self.len())
     }
@@ -348,20 +397,26 @@ mod tests {
 
     /// Few distinct bits, so that ranges nest and collide often.
     fn random_network(random: &mut fastrand::Rng) -> Network {
-        let v4 = Ipv4Addr::from_bits(random.u32(..) & 0x8101_0083);
+        let v4 = Ipv4Addr::from_bits(random.u32(..) & 0x8101_0193);
         let ip = match random.u8(..3) {
             0 => IpAddr::V4(v4),
             1 => IpAddr::V6(v4.to_ipv6_mapped()),
-            _ => IpAddr::V6(Ipv6Addr::from_bits(random.u128(..) & (0x81 << 120 | 3 << 63 | 3))),
+            _ => IpAddr::V6(Ipv6Addr::from_bits(random.u128(..) & (0x81 << 120 | 3 << 95 | 3 << 63 | 3))),
         };
-        Network::new(ip, random.choice([0, 1, 7, 8, 15, 16, 24, 25, 31, 32, 64, 65, 127, 128, 128]).unwrap())
+        Network::new(ip, random.choice([0, 1, 7, 8, 15, 16, 23, 24, 27, 28, 31, 32, 64, 65, 127, 128, 128]).unwrap())
     }
 
     #[test]
     fn agrees_with_a_linear_scan() {
-        for seed in 0..40 {
+        compare_with_a_linear_scan::<16, 16>();
+        compare_with_a_linear_scan::<24, 16>();
+        compare_with_a_linear_scan::<28, 13>();
+    }
+
+    fn compare_with_a_linear_scan<const DEPTH: u8, const STRIDE: u8>() {
+        for seed in (0..40).step_by(3) {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut trie, mut plain) = (Trie::default(), BTreeMap::new());
+            let (mut trie, mut plain) = (Trie::<_, DEPTH, STRIDE>::default(), BTreeMap::new());
             for value in 0..600 {
                 let key = random_network(&mut random);
                 if random.u64(..40) > seed {
@@ -387,7 +442,7 @@ mod tests {
 
     #[test]
     fn freed_nodes_are_reused() {
-        let mut trie = Trie::default();
+        let mut trie = Trie::<()>::default();
         let host = |n: u32| Network::host(Ipv4Addr::from_bits(n.wrapping_mul(2_654_435_761)).into());
         for n in 0..10_000u32 {
             trie.insert(host(n), ());

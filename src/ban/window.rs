@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::fields::fields;
 use crate::time::Timestamp;
 
@@ -17,7 +19,7 @@ struct Hit {
 /// Hits in time order. They may arrive out of order, from a relay's backlog or another node.
 #[derive(Default)]
 pub struct Window {
-    hits: Vec<Hit>,
+    hits: SmallVec<[Hit; 1]>,
 }
 
 fields!(Hit: at, count);
@@ -26,7 +28,8 @@ fields!(Window: hits);
 impl Window {
     /// Adds a hit, and forgets those more than `horizon` before it.
     pub fn add(&mut self, at: Timestamp, count: u32, horizon: Duration) {
-        let outdated = self.hits.partition_point(|hit| hit.at <= at - horizon);
+        let start = at - horizon;
+        let outdated = self.hits.iter().take_while(|hit| hit.at <= start).count();
         if outdated > 0 {
             self.hits.drain(..outdated);
         }
@@ -37,7 +40,10 @@ impl Window {
             }
             self.merge_closest();
         }
-        self.hits.insert(self.hits.partition_point(|hit| hit.at <= at), Hit { at, count });
+        match self.hits_until(at) {
+            all if all == self.hits.len() => self.hits.push(Hit { at, count }),
+            earlier => self.hits.insert(earlier, Hit { at, count }),
+        }
     }
 
     /// The count in the `span` that ends at `end`.
@@ -49,7 +55,7 @@ impl Window {
 
     /// The highest count of any `span` that includes `at`, and when it was first reached.
     pub fn peak(&self, at: Timestamp, span: Duration) -> (u32, Timestamp) {
-        let later = self.hits.iter().skip(self.hits.partition_point(|hit| hit.at <= at));
+        let later = self.hits.iter().skip(self.hits_until(at));
         let ends = later.take_while(|hit| hit.at < at + span).map(|end| (self.total(end.at, span), end.at));
         ends.fold((self.total(at, span), at), |peak, next| if next.0 > peak.0 { next } else { peak })
     }
@@ -64,6 +70,11 @@ impl Window {
 
     pub fn hits(&self) -> usize {
         self.hits.len()
+    }
+
+    /// Counted from the end, as nearly every hit comes in order.
+    fn hits_until(&self, at: Timestamp) -> usize {
+        self.hits.iter().rposition(|hit| hit.at <= at).map_or(0, |last| last + 1)
     }
 
     fn merge_closest(&mut self) {

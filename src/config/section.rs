@@ -271,7 +271,8 @@ impl Section<'_> {
     }
 
     fn variable(&self, key: &str) -> Option<(&String, &String)> {
-        variables_for(&self.name(key)).iter().find_map(|name| self.variables.get_key_value(name))
+        let names = (!self.variables.is_empty()).then(|| variables_for(&self.name(key)))?;
+        names.iter().find_map(|name| self.variables.get_key_value(name))
     }
 
     /// Notes `key`, and finds its value in the environment or else the file.

@@ -161,6 +161,7 @@ impl Core {
         }
     }
 
+    #[inline(always)]
     pub fn log_line(&mut self, stream: LogStream, received: Received<'_>) {
         self.intake.line(&mut self.state, &mut self.metrics, self.clock.now, stream, received);
     }

@@ -95,6 +95,7 @@ impl Intake {
         self.detector.reconfigure(settings);
     }
 
+    #[inline(always)]
     pub fn line(
         &mut self,
         state: &mut State,
@@ -104,8 +105,26 @@ impl Intake {
         received: Received<'_>,
     ) {
         metrics.intake_mut(stream.transport).lines.add(1, now);
-        let Self { detector, containers, warnings, .. } = self;
-        let Some(line) = containers.open(received.line) else { return };
+        if self.containers.is_empty() {
+            return self.read(state, metrics, now, stream, received);
+        }
+        let mut containers = std::mem::take(&mut self.containers);
+        if let Some(line) = containers.open(received.line) {
+            self.read(state, metrics, now, stream, Received { line, ..received });
+        }
+        self.containers = containers;
+    }
+
+    #[inline(always)]
+    fn read(
+        &mut self,
+        state: &mut State,
+        metrics: &mut Metrics,
+        now: Timestamp,
+        stream: LogStream,
+        received: Received<'_>,
+    ) {
+        let (detector, warnings, line) = (&mut self.detector, &mut self.warnings, received.line);
         let dating = line.at.map(Dating::Known).or(received.backlog.map(Dating::Backlog)).unwrap_or_default();
         let sink = &mut |observation: Observation<'_>| warnings.observe(state, metrics, observation, now);
         let outcome = detector.unwrapped_line(line.text, line.wrapped, dating, line.source(stream.source), now, sink);

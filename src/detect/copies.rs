@@ -83,7 +83,7 @@ impl Copies {
         }
         let text = text();
         // The journal's name for this host need not be the syslog daemon's.
-        let (name, _) = line.entry.host.span(|byte| byte != b'.');
+        let (name, _) = line.entry.host.until(b".");
         let host = if name.is_empty() || line.source == Source::JOURNAL { 0 } else { digest(0, name) as u32 | 1 };
         let is_elsewhere = |seen: &mut Sightings| host != 0 && seen.host != 0 && seen.host != host;
         let key =

@@ -43,7 +43,7 @@ pub enum Outcome {
 }
 
 enum Clock<'a> {
-    Live(Timestamp, &'a mut LiveClock),
+    Live(Timestamp, Dating),
     Recorded(&'a mut LogClock),
 }
 
@@ -65,13 +65,10 @@ impl Arrival<'_> {
         }
     }
 
-    fn dated<'e>(&mut self, entry: &'e Entry<'e>) -> Line<'e> {
-        self.dated_by(entry.stamp, entry)
-    }
-
-    fn dated_by<'e>(&mut self, stamp: Stamp<'_>, entry: &'e Entry<'e>) -> Line<'e> {
+    #[inline(always)]
+    fn dated<'e>(&mut self, entry: &'e Entry<'e>, stamp: Stamp<'_>, live: &mut LiveClock) -> Line<'e> {
         let (now, at) = match &mut self.clock {
-            Clock::Live(now, clock) => (*now, clock.time_of(stamp, *now)),
+            Clock::Live(now, dating) => (*now, live.time_of(stamp, *dating, *now)),
             Clock::Recorded(clock) => [clock.advance(stamp); 2].into(),
         };
         let is_live = matches!(self.clock, Clock::Live(..));
@@ -114,6 +111,12 @@ impl Detector {
         }
     }
 
+    /// For a reader that shows no lines: failures come without theirs, which spares the search for passwords.
+    pub(crate) fn omitting_lines(mut self) -> Self {
+        self.buffers.omits_lines = true;
+        self
+    }
+
     pub(crate) fn settings(&self) -> &Settings {
         &self.settings
     }
@@ -142,6 +145,7 @@ impl Detector {
     }
 
     /// As [`Self::line`], for one that was taken out of `wrapped`, or whose time is better known.
+    #[inline(always)]
     pub(crate) fn unwrapped_line(
         &mut self,
         raw: &[u8],
@@ -151,12 +155,8 @@ impl Detector {
         now: Timestamp,
         sink: &mut dyn FnMut(Observation<'_>),
     ) -> Outcome {
-        let mut clock = self.clock;
-        clock.dating = dating;
-        let mut arrival = Arrival { source, number: 0, times: 1, clock: Clock::Live(now, &mut clock), wrapped };
-        let outcome = self.read(raw, &mut arrival, &mut |seen, _| sink(seen));
-        self.clock = clock;
-        outcome
+        let mut arrival = Arrival { source, number: 0, times: 1, clock: Clock::Live(now, dating), wrapped };
+        self.read(raw, &mut arrival, &mut |seen, _| sink(seen))
     }
 
     /// As [`Self::line`], on the log's own clock. `sink` gets each observation with its line's `number`.
@@ -234,6 +234,14 @@ impl Detector {
         self.release(Timestamp(i64::MAX), sink);
     }
 
+    #[inline(always)]
+    fn release_due(&mut self, now: Timestamp, arrival: &Arrival<'_>, sink: Sink<'_>) {
+        let now = if matches!(arrival.clock, Clock::Live(..)) { now } else { now - DATE_STEP };
+        if self.judge.has_due(now) || self.requests.has_due(now) {
+            self.release(now, sink);
+        }
+    }
+
     #[inline(never)]
     fn release(&mut self, now: Timestamp, sink: Sink<'_>) {
         let out = &mut Reporter { sink, buffers: &mut self.buffers };
@@ -297,14 +305,10 @@ impl Detector {
         arrival: &mut Arrival<'_>,
         sink: Sink<'_>,
     ) -> Outcome {
-        if !self.requests.is_idle() || !self.judge.is_idle() {
-            let now = match &mut arrival.clock {
-                Clock::Live(now, _) => *now,
-                Clock::Recorded(clock) => clock.advance(entry.stamp) - DATE_STEP,
-            };
-            if self.judge.has_due(now) || self.requests.has_due(now) {
-                self.release(now, sink);
-            }
+        // Otherwise what waits can wait for a line that has to be dated anyway.
+        if !self.requests.is_idle() || (self.needs_every_line && !self.judge.is_idle()) {
+            let now = arrival.now(entry.stamp);
+            self.release_due(now, arrival, sink);
         }
         match Repeat::of(entry.message) {
             None => {}
@@ -401,7 +405,8 @@ impl Detector {
             }
             _ => {}
         }
-        let line = arrival.dated(entry);
+        let line = arrival.dated(entry, entry.stamp, &mut self.clock);
+        self.release_due(line.now, arrival, sink);
         self.judge.weigh(finding, &author, &line, &mut Reporter { sink, buffers: &mut self.buffers })
     }
 
@@ -413,15 +418,16 @@ impl Detector {
         arrival: &mut Arrival<'_>,
         sink: Sink<'_>,
     ) -> Fate {
-        let outer_pid = || author.pid.number().map_or(0, |(pid, _)| pid);
-        let (pid, text) = sogo::past_header(author.text).unwrap_or_else(|| (outer_pid(), author.text));
+        let (pid, text) = sogo::past_header(author.text).unwrap_or((author.pid, author.text));
         if self.requests.is_idle() && !sogo::may_open(text) {
             return Fate::Ordinary;
         }
         let own_file = author.own_file && self.syslog_source != Some(arrival.source);
-        let message = Message { pid, event: sogo::parse(text), own_file };
+        let message = Message { pid: pid.number().map_or(0, |(pid, _)| pid), event: sogo::parse(text), own_file };
+        let line = arrival.dated(entry, entry.stamp, &mut self.clock);
+        self.release_due(line.now, arrival, sink);
         let out = &mut Reporter { sink, buffers: &mut self.buffers };
-        self.requests.follow(message, &self.settings.trusted_proxies, &arrival.dated(entry), out)
+        self.requests.follow(message, &self.settings.trusted_proxies, &line, out)
     }
 
     #[inline(never)]
@@ -430,7 +436,7 @@ impl Detector {
         if let Some(ip) = access.client {
             // A forwarded file's lines are as old as they say, whenever they were forwarded.
             let stamp = if access.stamp == Stamp::Absent { entry.stamp } else { access.stamp };
-            let line = arrival.dated_by(stamp, entry);
+            let line = arrival.dated(entry, stamp, &mut self.clock);
             let response = Observation::Response { ip, status: access.status, target: &access.target, at: line.at };
             (0..self.buffers.copies.first_sightings(&line, Writes::Once)).for_each(|_| sink(response, line.number));
         }
@@ -448,7 +454,7 @@ impl Detector {
         if author.is_some_and(|author| is_planted(&author, found.capture.ip, found.capture.from_end)) {
             return false;
         }
-        let line = arrival.dated_by(date_of(entry), entry);
+        let line = arrival.dated(entry, date_of(entry), &mut self.clock);
         let times = self.buffers.copies.first_sightings(&line, Writes::Once);
         let failure = Failure {
             ip: found.capture.ip,

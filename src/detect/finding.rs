@@ -89,7 +89,8 @@ impl<'a> Guess<'a> {
     }
 
     pub fn by_mechanism(self, mechanism: &[u8]) -> Self {
-        Self { is_plain: mechanism.eq_ignore_ascii_case(b"PLAIN") || mechanism.eq_ignore_ascii_case(b"LOGIN"), ..self }
+        let name = <[u8; 5]>::try_from(mechanism).map(|name| name.map(|letter| letter | b' '));
+        Self { is_plain: name.is_ok_and(|name| name == *b"plain" || name == *b"login"), ..self }
     }
 }
 

@@ -17,6 +17,7 @@ mod repeats;
 mod report;
 mod requests;
 pub(crate) mod scan;
+pub(crate) mod search;
 mod services;
 mod settings;
 pub(crate) mod stamp;

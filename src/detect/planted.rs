@@ -2,9 +2,7 @@
 
 use std::net::IpAddr;
 
-use memchr::memmem::Finder;
-
-use super::scan::{Scan, needle};
+use super::scan::Scan;
 use super::services::dovecot::DOVECOT;
 use super::services::{Author, POSTFIX};
 use crate::address::parse_ip;
@@ -19,8 +17,8 @@ pub fn is_planted(author: &Author<'_>, ip: IpAddr, from_end: usize) -> bool {
                 || postfix_peer(text).map_or_else(|| is_quoted_by_postfix(front, back), |peer| peer != ip)
         }
         DOVECOT => {
-            let is_in_name = front.has(needle!("user=<")) && back.has(needle!(" rip="));
-            is_in_name || front.has(needle!("msgid=")) || front.has(needle!("subject="))
+            let is_in_name = front.has("user=<") && back.has(" rip=");
+            is_in_name || front.has("msgid=") || front.has("subject=")
         }
         _ => false,
     }
@@ -34,9 +32,9 @@ fn postfix_peer(text: &[u8]) -> Option<IpAddr> {
 
 /// Whether the place between `front` and `back` lies in an envelope, a header, a command or a reply.
 fn is_quoted_by_postfix(front: &[u8], back: &[u8]) -> bool {
-    if front.has(needle!(": header ")) || front.has(needle!(": body ")) {
+    if front.has(": header ") || front.has(": body ") {
         // The client stands between the quoted line and the envelope.
-        let (envelope, (address, rest)) = (needle!("; from=<"), back.word());
+        let (envelope, (address, rest)) = ("; from=<", back.word());
         return !address.ends_with(b";") || !rest.begins("from=<") || front.has(envelope) || rest.has(envelope);
     }
     (front.contains(&b'<') && back.contains(&b'>')) || openers().into_iter().any(|opener| front.has(opener))
@@ -44,14 +42,14 @@ fn is_quoted_by_postfix(front: &[u8], back: &[u8]) -> bool {
 
 /// Whether the words of a failure are quoted, so that an honest server may have passed them on.
 fn quotes_failure(text: &[u8]) -> bool {
-    let openers = openers().into_iter().chain([needle!("=<"), needle!(": header "), needle!(": body ")]);
+    let openers = openers().into_iter().chain(["=<", ": header ", ": body "]);
     let quoted = openers.filter_map(|opener| text.cut(opener)).map(|(_, quoted)| quoted);
-    quoted.max_by_key(|quoted| quoted.len()).is_some_and(|quoted| {
-        quoted.has(needle!("authentication failed")) || quoted.has(needle!("Relay access denied"))
-    })
+    quoted
+        .max_by_key(|quoted| quoted.len())
+        .is_some_and(|quoted| quoted.has("authentication failed") || quoted.has("Relay access denied"))
 }
 
 /// After each of these, the rest of Postfix's line is another's text.
-fn openers() -> [&'static Finder<'static>; 4] {
-    [needle!("message-id="), needle!(" command: "), needle!("sasl_username="), needle!(" said: ")]
+fn openers() -> [&'static str; 4] {
+    ["message-id=", " command: ", "sasl_username=", " said: "]
 }

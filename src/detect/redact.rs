@@ -1,6 +1,6 @@
 //! Removes the passwords that verbose logs print, before a line goes anywhere else.
 
-use super::scan::{Scan, needle};
+use super::scan::Scan;
 
 const REMOVED: &[u8] = b"<removed>";
 
@@ -14,14 +14,14 @@ pub fn without_passwords<'a>(line: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8
 }
 
 fn secret_start(line: &[u8]) -> Option<usize> {
-    let past = |needle: &memchr::memmem::Finder<'_>| needle.find(line).map(|at| at + needle.needle().len());
+    let past = |(_, rest): (&[u8], &[u8])| line.len() - rest.len();
     let starts = [
         // Dovecot's auth_debug_passwords prints them in many forms, all at this level.
-        past(needle!("Debug: ")),
+        line.cut("Debug: ").map(past),
         // Its auth_verbose_passwords, plain or hashed.
-        past(needle!("given password: ")),
+        line.cut("given password: ").map(past),
         // SMTP's AUTH command, where a server quotes it.
-        past(needle!("AUTH PLAIN ")),
+        line.cut("AUTH PLAIN ").map(past),
         assignment(line),
     ];
     starts.into_iter().flatten().min()

@@ -67,6 +67,7 @@ pub struct Buffers {
     pub copies: Copies,
     /// They may change the weights of built-in rules.
     pub patterns: Arc<PatternSet>,
+    pub omits_lines: bool,
 }
 
 impl Buffers {
@@ -75,7 +76,7 @@ impl Buffers {
     }
 
     pub fn safe_text<'a>(&'a mut self, entry: &Entry<'a>) -> &'a [u8] {
-        without_passwords(entry.text(&mut self.text), &mut self.redacted)
+        if self.omits_lines { &[] } else { without_passwords(entry.text(&mut self.text), &mut self.redacted) }
     }
 }
 
@@ -91,6 +92,7 @@ impl Reporter<'_, '_> {
     }
 
     /// A `count` of 0 means that other lines have counted it all.
+    #[inline]
     pub fn failure(&mut self, rule: &Rule, ip: IpAddr, account: &[u8], count: u32, line: &Line<'_>) -> Fate {
         let count = count.saturating_mul(self.buffers.patterns.weight_of_builtin(rule.name));
         if count == 0 {

@@ -1,16 +1,6 @@
 //! Small tools for taking lines apart. None of them can panic, whatever the bytes.
 
-use memchr::memmem::Finder;
-
-/// A searcher for a fixed string, built once.
-macro_rules! needle {
-    ($text:expr) => {{
-        static FINDER: std::sync::LazyLock<memchr::memmem::Finder<'static>> =
-            std::sync::LazyLock::new(|| memchr::memmem::Finder::new($text));
-        &*FINDER
-    }};
-}
-pub(crate) use needle;
+use super::search;
 
 type Halves<'a> = (&'a [u8], &'a [u8]);
 
@@ -23,14 +13,18 @@ pub trait Scan {
     fn skip(&self, prefix: &str) -> &[u8];
     fn begins(&self, prefix: &str) -> bool;
     fn begins_any(&self, prefixes: &[&str]) -> bool;
-    fn has(&self, needle: &Finder<'_>) -> bool;
+    fn has(&self, needle: &str) -> bool;
+    /// Every place at which `needle` begins.
+    fn places_of(&self, needle: &str) -> impl Iterator<Item = usize>;
     /// The text on both sides of the first `needle`.
-    fn cut(&self, needle: &Finder<'_>) -> Option<Halves<'_>>;
-    fn cut_last(&self, needle: &Finder<'_>) -> Option<Halves<'_>>;
+    fn cut(&self, needle: &str) -> Option<Halves<'_>>;
+    fn cut_last(&self, needle: &str) -> Option<Halves<'_>>;
     fn cut_at(&self, byte: u8) -> Option<Halves<'_>>;
     fn cut_at_last(&self, byte: u8) -> Option<Halves<'_>>;
     /// The leading bytes that pass `test`, and the rest.
     fn span(&self, test: impl Fn(u8) -> bool) -> Halves<'_>;
+    /// The text before the first of `stops`, or all of it, and the rest.
+    fn until<const N: usize>(&self, stops: &[u8; N]) -> Halves<'_>;
     /// The text up to the first space or the end, and what follows that space.
     fn word(&self) -> Halves<'_>;
     /// A leading decimal number, which saturates, and the rest.
@@ -63,29 +57,38 @@ impl Scan for [u8] {
         prefixes.iter().any(|prefix| self.first() == prefix.as_bytes().first() && self.begins(prefix))
     }
 
-    fn has(&self, needle: &Finder<'_>) -> bool {
-        needle.find(self).is_some()
+    #[inline(always)]
+    fn has(&self, needle: &str) -> bool {
+        search::find(self, needle.as_bytes()).is_some()
     }
 
-    fn cut(&self, needle: &Finder<'_>) -> Option<Halves<'_>> {
-        around(self, needle.find(self)?, needle.needle().len())
+    #[inline(always)]
+    fn places_of(&self, needle: &str) -> impl Iterator<Item = usize> {
+        let mut from = 0;
+        std::iter::from_fn(move || {
+            from += search::find(self.get(from..)?, needle.as_bytes())? + 1;
+            Some(from - 1)
+        })
     }
 
-    fn cut_last(&self, needle: &Finder<'_>) -> Option<Halves<'_>> {
-        let mut last = needle.find(self)?;
-        // One byte on, not one needle: occurrences may overlap, as in ` from from `.
-        while let Some(further) = needle.find(self.get(last + 1..)?) {
-            last += 1 + further;
-        }
-        around(self, last, needle.needle().len())
+    #[inline(always)]
+    fn cut(&self, needle: &str) -> Option<Halves<'_>> {
+        around(self, search::find(self, needle.as_bytes())?, needle.len())
     }
 
+    #[inline(always)]
+    fn cut_last(&self, needle: &str) -> Option<Halves<'_>> {
+        around(self, search::find_last(self, needle.as_bytes())?, needle.len())
+    }
+
+    #[inline(always)]
     fn cut_at(&self, byte: u8) -> Option<Halves<'_>> {
-        around(self, memchr::memchr(byte, self)?, 1)
+        around(self, search::first(self, |block| block.is(byte))?, 1)
     }
 
+    #[inline(always)]
     fn cut_at_last(&self, byte: u8) -> Option<Halves<'_>> {
-        around(self, memchr::memrchr(byte, self)?, 1)
+        around(self, search::last(self, |block| block.is(byte))?, 1)
     }
 
     #[inline(always)]
@@ -93,6 +96,12 @@ impl Scan for [u8] {
         self.split_at(self.iter().position(|&byte| !test(byte)).unwrap_or(self.len()))
     }
 
+    #[inline(always)]
+    fn until<const N: usize>(&self, stops: &[u8; N]) -> Halves<'_> {
+        split(self, search::first(self, |block| stops.iter().fold(0, |marks, &stop| marks | block.is(stop))))
+    }
+
+    #[inline]
     fn word(&self) -> Halves<'_> {
         self.cut_at(b' ').unwrap_or((self, &[]))
     }
@@ -101,10 +110,19 @@ impl Scan for [u8] {
     fn number(&self) -> Option<(u32, &[u8])> {
         let (mut value, mut rest) = (0u64, self);
         while let [digit @ b'0'..=b'9', more @ ..] = rest {
-            (value, rest) = ((value * 10 + u64::from(digit - b'0')).min(u32::MAX.into()), more);
+            (value, rest) = (value.wrapping_mul(10).wrapping_add(u64::from(digit - b'0')), more);
         }
-        (rest.len() < self.len()).then_some((value as u32, rest))
+        match self.len() - rest.len() {
+            0 => None,
+            1..20 => Some((value.min(u32::MAX.into()) as u32, rest)),
+            _ => Some((u32::MAX, rest)),
+        }
     }
+}
+
+#[inline(always)]
+fn split(text: &[u8], at: Option<usize>) -> Halves<'_> {
+    at.and_then(|at| text.split_at_checked(at)).unwrap_or((text, &[]))
 }
 
 #[inline(always)]

@@ -59,8 +59,10 @@ fn past_fraction(text: &[u8]) -> &[u8] {
 
 #[inline(always)]
 fn past_zone(text: &[u8]) -> &[u8] {
-    // rsyslog's own form comes first, as nearly every line has it.
-    if let [b'.', _, _, _, _, _, _, b'+' | b'-', _, _, b':', _, _, rest @ ..] = text {
+    // rsyslog's and journalctl's forms come first, as nearly every line has one.
+    if let [b'.', _, _, _, _, _, _, b'+' | b'-', _, _, b':', _, _, rest @ ..]
+    | [b'+' | b'-', _, _, b':', _, _, rest @ ..] = text
+    {
         return rest;
     }
     let text = past_fraction(text);
@@ -179,34 +181,30 @@ impl Stamp<'_> {
         Some(written)
     }
 
-    /// For the usual forms: the text of the minute and of the zone, and the milliseconds past that minute.
+    /// For the usual forms: the text of the hour and of the zone, and the milliseconds past that hour.
     #[inline(always)]
-    fn by_minute(self) -> Option<(Minute, i64)> {
-        let (minute, rest) = match self {
-            Self::Iso(text) => text.split_first_chunk::<16>().map(|(minute, rest)| (*minute, rest))?,
-            Self::Traditional(text) => {
-                let mut minute = [0; 16];
-                minute[..12].copy_from_slice(text.get(..12)?);
-                (minute, text.get(12..)?)
-            }
+    fn by_hour(self) -> Option<(Hour, i64)> {
+        let (hour, rest) = match self {
+            Self::Iso(text) => text.split_at_checked("2026-12-20T00".len())?,
+            Self::Traditional(text) => text.split_at_checked("Dec 20 00".len())?,
             _ => return None,
         };
-        let [b':', tens @ b'0'..=b'5', ones @ b'0'..=b'9', rest @ ..] = rest else { return None };
-        let whole_seconds = i64::from((tens - b'0') * 10 + (ones - b'0')) * 1000;
-        if rest.is_empty() {
-            return Some(((minute, 0), whole_seconds));
-        }
+        let [b':', a @ b'0'..=b'5', b @ b'0'..=b'9', b':', c @ b'0'..=b'5', d @ b'0'..=b'9', rest @ ..] = rest else {
+            return None;
+        };
+        let pair = |tens: &u8, ones: &u8| i64::from((tens - b'0') * 10 + (ones - b'0'));
         let (millis, zone) = fraction(rest);
         let zone = match *zone {
             [a, b, c, d, e, f] => u64::from_le_bytes([a, b, c, d, e, f, 0, 0]),
             _ if zone.len() < 6 => zone.iter().fold(0, |packed, &byte| packed << 8 | u64::from(byte)),
             _ => return None,
         };
-        Some(((minute, zone), whole_seconds + millis))
+        let hour = (u64::from_le_bytes(*hour.first_chunk()?), u64::from_le_bytes(*hour.last_chunk()?), zone);
+        Some((hour, (pair(a, b) * 60 + pair(c, d)) * 1000 + millis))
     }
 }
 
-type Minute = ([u8; 16], u64);
+type Hour = (u64, u64, u64);
 
 impl Written {
     fn in_year(self, year: u32) -> Self {
@@ -217,7 +215,8 @@ impl Written {
 fn traditional(text: &[u8]) -> Option<(Written, &[u8])> {
     let (month, rest) = month(text)?;
     let (day, rest) = rest.trim_ascii_start().number()?;
-    let rest = rest.after(" ")?;
+    // Chinese, Japanese and Korean may put a sign after the day too.
+    let rest = rest.span(|byte| !byte.is_ascii()).1.after(" ")?;
     match rest.number()? {
         (year @ 1970.., [b' ', rest @ ..]) => time_of(Day { year: Some(year), month, day }, rest),
         _ => time_of(Day { year: None, month, day }, rest),
@@ -235,6 +234,7 @@ fn time_of(day: Day, text: &[u8]) -> Option<(Written, &[u8])> {
 
 #[inline(always)]
 fn fraction(text: &[u8]) -> (i64, &[u8]) {
+    let [b'.' | b',', ..] = text else { return (0, text) };
     if let [b'.', a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', _, _, _, zone @ ..] = text
         && matches!(zone, [b'+' | b'-', _, _, b':', _, _])
     {

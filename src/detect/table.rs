@@ -1,5 +1,5 @@
-//! A table of fixed size whose entries expire. It never rehashes, and when it is crowded the entry
-//! nearest its end gives way.
+//! A table of bounded size whose entries expire. It is no larger than it has needed to be, which keeps it in
+//! the processor's cache. When it is crowded at its full size, the entry nearest its end gives way.
 
 use std::time::Duration;
 
@@ -34,9 +34,11 @@ struct Slot<V> {
     value: V,
 }
 
-/// Keys are digests. No memory is taken until the first entry.
+/// Keys are digests, and `CAPACITY` is a power of two. No memory is taken until the first entry.
 pub struct Table<V, const CAPACITY: usize> {
     buckets: Vec<[Slot<V>; WAYS]>,
+    /// Slots that hold an entry, live or not.
+    used: usize,
     /// An entry that seems to have longer left than this was made before the clock went back.
     longest: Duration,
 }
@@ -44,12 +46,12 @@ pub struct Table<V, const CAPACITY: usize> {
 impl<V: Copy + Default, const CAPACITY: usize> Table<V, CAPACITY> {
     /// `lifetime` is the longest that any entry is given.
     pub fn new(lifetime: Duration) -> Self {
-        Self { buckets: Vec::new(), longest: lifetime * 2 }
+        Self { buckets: Vec::new(), used: 0, longest: lifetime * 2 }
     }
 
     pub fn get(&mut self, key: u64, now: Timestamp) -> Option<&mut V> {
         let longest = self.longest;
-        let slot = self.buckets.get_mut(Self::bucket(key))?.iter_mut().find(|slot| slot.key == key)?;
+        let slot = self.bucket(key)?.iter_mut().find(|slot| slot.key == key)?;
         (now < slot.expires && slot.expires <= now + longest).then_some(&mut slot.value)
     }
 
@@ -66,37 +68,62 @@ impl<V: Copy + Default, const CAPACITY: usize> Table<V, CAPACITY> {
         }
     }
 
-    /// Whether it has never had an entry.
-    pub fn is_unused(&self) -> bool {
-        self.buckets.is_empty()
+    /// Entries that have expired still count.
+    pub fn is_empty(&self) -> bool {
+        self.used == 0
     }
 
     pub fn remove(&mut self, key: u64) {
-        let slots = self.buckets.get_mut(Self::bucket(key)).into_iter().flatten();
-        slots.filter(|slot| slot.key == key).for_each(|slot| *slot = Slot::default());
+        if let Some(slot) = self.bucket(key).and_then(|bucket| bucket.iter_mut().find(|slot| slot.key == key)) {
+            self.used -= usize::from(std::mem::take(slot).key != 0);
+        }
     }
 
     /// The entry, new if need be, which now lasts until `now + lifetime`; and whether it is new.
     pub fn touch(&mut self, key: u64, now: Timestamp, lifetime: Duration) -> (&mut V, bool) {
-        if self.buckets.is_empty() {
-            self.buckets = vec![[Slot::default(); WAYS]; CAPACITY / WAYS];
-        }
         let horizon = now + self.longest;
         let is_live = |slot: &Slot<V>| now < slot.expires && slot.expires <= horizon;
-        let bucket = &mut self.buckets[Self::bucket(key)];
-        let least_needed = || (0..WAYS).min_by_key(|&way| is_live(&bucket[way]).then_some(bucket[way].expires));
-        let way = bucket.iter().position(|slot| slot.key == key).or_else(least_needed).unwrap_or(0);
-        let slot = &mut bucket[way];
+        let way = loop {
+            let is_full_size = self.buckets.len() * WAYS >= CAPACITY;
+            let way = self.bucket(key).and_then(|bucket| {
+                let least_needed = || (0..WAYS).min_by_key(|&way| bucket[way].expires).filter(|_| is_full_size);
+                let known = bucket.iter().position(|slot| slot.key == key);
+                known.or_else(|| bucket.iter().position(|slot| !is_live(slot))).or_else(least_needed)
+            });
+            match way {
+                Some(way) => break way,
+                None => self.double(),
+            }
+        };
+        let index = self.index_of(key);
+        let slot = &mut self.buckets[index][way];
         let is_new = slot.key != key || !is_live(slot);
         if is_new {
+            self.used += usize::from(slot.key == 0);
             (slot.key, slot.value) = (key, V::default());
         }
         slot.expires = now + lifetime;
         (&mut slot.value, is_new)
     }
 
-    fn bucket(key: u64) -> usize {
-        (key >> 32) as usize % (CAPACITY / WAYS)
+    /// Each bucket's entries are shared between it and its copy.
+    #[cold]
+    fn double(&mut self) {
+        self.buckets.extend_from_within(..);
+        self.buckets.resize(self.buckets.len().max(1), [Slot::default(); WAYS]);
+        for index in 0..self.buckets.len() {
+            self.buckets[index] =
+                self.buckets[index].map(|slot| if self.index_of(slot.key) == index { slot } else { Slot::default() });
+        }
+    }
+
+    fn bucket(&mut self, key: u64) -> Option<&mut [Slot<V>; WAYS]> {
+        let index = self.index_of(key);
+        self.buckets.get_mut(index)
+    }
+
+    fn index_of(&self, key: u64) -> usize {
+        (key >> 32) as usize & self.buckets.len().wrapping_sub(1)
     }
 }
 
@@ -114,6 +141,21 @@ mod tests {
         assert_eq!(table.get(7, now + MINUTE), None);
         assert_eq!(table.get(7, now - MINUTE * 60), None);
         assert_eq!(table.touch(7, now + MINUTE, MINUTE), (&mut 0, true));
+    }
+
+    #[test]
+    fn it_grows_without_losing_an_entry_and_only_for_live_ones() {
+        let mut table = Table::<u64, 16_384>::new(MINUTE);
+        let time_of = |number: u64| Timestamp::from_seconds(number as i64);
+        for number in 0..5000 {
+            *table.touch(mix(1, number), time_of(number), MINUTE).0 = number;
+            for mut live in number.saturating_sub(59)..=number {
+                assert_eq!(table.get(mix(1, live), time_of(number)), Some(&mut live));
+            }
+        }
+        assert!(table.buckets.len() <= 512, "{}", table.buckets.len());
+        (0..5000).for_each(|number| table.remove(mix(1, number)));
+        assert!(table.is_empty());
     }
 
     #[test]

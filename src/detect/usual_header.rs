@@ -5,6 +5,7 @@
 
 use super::header::{Entry, HOST, NAME, without_line_end, without_priority};
 use super::scan::Scan;
+use super::search::{self, Block};
 use super::services::{Builtin, Interest, by_tag, interest_in};
 use super::settings::Builtins;
 use super::stamp::{self, Stamp};
@@ -13,25 +14,28 @@ const SLOTS: usize = 128;
 /// How many bytes are compared at once. A host or a tag must be shorter.
 const WIDTH: usize = 32;
 
-/// A word with the byte that ends it.
+/// A word with the byte that ends it, and whatever followed that.
 #[derive(Clone, Copy)]
 struct Word {
     bytes: [u8; WIDTH],
-    mask: [u8; WIDTH],
+    /// A bit for each byte that must be the same.
+    mask: u64,
     length: usize,
 }
 
 impl Word {
-    const NONE: Self = Self { bytes: [1; WIDTH], mask: [0; WIDTH], length: 0 };
+    const NONE: Self = Self { bytes: [0; WIDTH], mask: u64::MAX, length: 0 };
 
     fn at_start_of(text: &[u8; WIDTH], length: usize) -> Self {
-        let mask = std::array::from_fn(|index| if index <= length { u8::MAX } else { 0 });
-        Self { bytes: std::array::from_fn(|index| text[index] & mask[index]), mask, length }
+        Self { bytes: *text, mask: (2 << length) - 1, length }
     }
 
     #[inline(always)]
     fn starts(&self, text: &[u8; WIDTH]) -> bool {
-        std::array::from_fn(|index| text[index] & self.mask[index]) == self.bytes
+        let halves = text.as_chunks().0.iter().zip(self.bytes.as_chunks().0);
+        let equal = halves
+            .rfold(0, |equal, (ours, theirs)| equal << search::WIDTH | Block::new(ours).equals(Block::new(theirs)));
+        u64::from(equal) & self.mask == self.mask
     }
 }
 

@@ -10,9 +10,11 @@ use super::stream::{Output, Stream, decompressed};
 use super::wrappers::{Unwrapper, may_have_colours};
 use super::{LINE_LIMIT, RECORD_LIMIT, journal};
 use crate::config::encoding::decoded;
+use crate::detect::search;
 use crate::text::printable;
 
-const BUFFER: usize = RECORD_LIMIT + LINE_LIMIT;
+const READ: usize = 128 << 10;
+const BUFFER: usize = RECORD_LIMIT + READ;
 
 pub struct Input {
     pub name: String,
@@ -32,6 +34,9 @@ pub struct Input {
     is_plain: bool,
     unread: Range<usize>,
     separator: u8,
+    /// Where the buffer has separators, and how many of them have been passed.
+    ends: Vec<u32>,
+    passed: usize,
     /// The unread bytes continue a line that was too long.
     skipping: bool,
     ended: bool,
@@ -84,6 +89,8 @@ impl Input {
             is_plain: false,
             unread: 0..0,
             separator: b'\n',
+            ends: Vec::new(),
+            passed: 0,
             skipping: false,
             ended: false,
         })
@@ -110,14 +117,14 @@ impl Input {
     pub fn next_buffered(&mut self) -> bool {
         loop {
             let Range { start, end } = self.unread;
-            let stop = match memchr::memchr(self.separator, &self.buffer[start..end]) {
-                Some(length) => start + length,
+            let stop = match self.ends.get(self.passed) {
+                Some(stop) => *stop as usize,
                 None if self.ended && (start < end || self.skipping) => end,
                 // The empty line that ends an exported entry is often lost at the end of a file.
                 None => return self.ended && self.unwrap(0..0),
             };
             self.unread.start = end.min(stop + 1);
-            self.number += 1;
+            (self.number, self.passed) = (self.number + 1, self.passed + 1);
             if std::mem::take(&mut self.skipping) || stop - start > RECORD_LIMIT {
                 self.unwrapped.oversize += 1;
             } else if self.is_plain && stop - start <= LINE_LIMIT {
@@ -162,12 +169,13 @@ impl Input {
         self.buffer.copy_within(self.unread.clone(), 0);
         let kept = self.unread.len();
         let count = loop {
-            match self.reader.read(&mut self.buffer[kept..]) {
+            match self.reader.read(&mut self.buffer[kept..kept + READ]) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 result => break result.map_err(|error| unreadable(&self.name, &error))?,
             }
         };
         (self.line, self.unread, self.ended) = (None, 0..kept + count, count == 0);
+        self.find_ends();
         self.check_if_plain();
         self.bytes_read += count as u64;
         if self.ended && may_be_first {
@@ -176,10 +184,17 @@ impl Input {
         Ok(true)
     }
 
+    /// The unread bytes must be at the start of the buffer.
+    fn find_ends(&mut self) {
+        search::all(&self.buffer[..self.unread.end], self.separator, &mut self.ends);
+        self.passed = 0;
+    }
+
     fn use_carriage_returns(&mut self) -> bool {
         let unread = &self.buffer[self.unread.clone()];
         if unread.contains(&b'\r') && !unread.contains(&b'\n') {
             self.separator = b'\r';
+            self.find_ends();
         }
         self.separator == b'\r'
     }

@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 pub trait Consumer {
     type Error: From<String>;
 
-    /// `line` is the number of the line within its own log.
+    /// `line` is the number of the line within its own log. A failure comes without the line's text.
     fn observe(&mut self, observation: Observation<'_>, line: u64);
 
     /// A line that has no known header, or looks like a failure and was not understood.
@@ -56,14 +56,15 @@ pub struct Recording<'a, C> {
 
 impl<'a, C: Consumer> Recording<'a, C> {
     pub fn new(config: &Config, consumer: &'a mut C) -> Self {
-        let (detector, containers) = (Detector::new(config.detect.clone()), Containers::new(&config.containers));
+        let (detector, containers) =
+            (Detector::new(config.detect.clone()).omitting_lines(), Containers::new(&config.containers));
         Self { detector, containers, consumer, copies: Vec::new(), totals: Totals::default() }
     }
 
     /// Takes the earliest line of all logs each time, so rotated files may be named in any order.
     /// Dates without a year lie before `today`.
     pub fn read(mut self, inputs: Vec<Input>, today: Timestamp) -> Result<Totals, C::Error> {
-        let (zone, mut logs) = (TimeZone::system(), Vec::new());
+        let (zone, mut logs) = (local_zone(), Vec::new());
         for input in inputs {
             let clock = LogClock::new(zone.clone(), today);
             // A log and its rotations are one source, whose equal lines are separate events.
@@ -74,7 +75,8 @@ impl<'a, C: Consumer> Recording<'a, C> {
                 logs.push(log);
             }
         }
-        self.detector.set_has_one_source(logs.len() == 1);
+        // Each container is a source of its own.
+        self.detector.set_has_one_source(logs.len() == 1 && self.containers.is_empty());
         self.find_copies(&mut logs);
         while logs.len() > 1 || logs.iter().any(|log| log.copy.is_some()) {
             let Some((index, log)) = logs.iter_mut().enumerate().min_by_key(|(_, log)| log.due) else { break };
@@ -148,10 +150,11 @@ impl<'a, C: Consumer> Recording<'a, C> {
 
     #[inline(never)]
     fn take_wrapped_line(&mut self, log: &mut Log) {
-        // Each container is a source of its own.
-        self.detector.set_has_one_source(false);
         let mut containers = std::mem::take(&mut self.containers);
         if let Some(line) = containers.open(log.input.line()) {
+            if line.source(log.source) != log.source {
+                self.detector.set_has_one_source(false);
+            }
             self.detect(line, &log.input, log.source, &mut log.clock);
         }
         self.containers = containers;
@@ -175,4 +178,10 @@ impl<'a, C: Consumer> Recording<'a, C> {
             self.consumer.ignored(line, input);
         }
     }
+}
+
+/// As [`TimeZone::system`], which first lists all zones, and so takes longer than reading a small log.
+fn local_zone() -> TimeZone {
+    let file = std::env::var_os("TZ").is_none().then(|| std::fs::read("/etc/localtime").ok()).flatten();
+    file.and_then(|rules| TimeZone::tzif("localtime", &rules).ok()).unwrap_or_else(TimeZone::system)
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::lines::Line;
 use crate::detect::header::Entry;
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::{Settings, detector_of, looks_like_failure, without_passwords};
 use crate::text::printable;
 use crate::time::Timestamp;
@@ -154,7 +154,7 @@ impl Cause {
 /// Whether `text` is of our own log, or fail2ban's, which both quote failures that were dealt with.
 pub fn is_own(text: &[u8]) -> bool {
     let entry = Entry::parse(text);
-    let has_event = |text: &[u8]| text.begins("time=") && text.has(needle!(" event="));
-    let has_json_event = |text: &[u8]| text.begins("{\"time\":") && text.has(needle!(",\"event\":"));
+    let has_event = |text: &[u8]| text.begins("time=") && text.has(" event=");
+    let has_json_event = |text: &[u8]| text.begins("{\"time\":") && text.has(",\"event\":");
     entry.tag.begins("fail2ban") || has_event(entry.message) || has_json_event(entry.message)
 }

@@ -114,8 +114,8 @@ impl Breach {
         Self { origin: Origin::Failures, at, count, threshold, reason, first_ban: Duration::ZERO }
     }
 
-    fn of_window(window: &Window, at: Timestamp, threshold: u32, span: Duration, what: &str) -> Option<Self> {
-        let (count, end) = Some(window.peak(at, span)).filter(|(count, _)| *count >= threshold)?;
+    fn of_peak(peak: (u32, Timestamp), threshold: u32, span: Duration, what: &str) -> Option<Self> {
+        let (count, end) = Some(peak).filter(|(count, _)| *count >= threshold)?;
         let plural = if count == 1 { "" } else { "s" };
         Some(Self::new(end, count, threshold, format!("{count} {what}{plural} within {}", Span(span))))
     }
@@ -134,16 +134,16 @@ impl Policy {
         if let Some(most) = self.protocol_errors.filter(|_| !is_guess) {
             let errors = &mut suspect.protocol_errors;
             errors.add(at, attempt.count, span);
-            return (errors.total(at, span), Breach::of_window(errors, at, most, span, "protocol error"));
+            return (errors.total(at, span), Breach::of_peak(errors.peak(at, span), most, span, "protocol error"));
         }
         let failures = &mut suspect.failures;
         failures.add(at, attempt.count, self.horizon());
-        let breach = Breach::of_window(failures, at, self.terms.max_attempts, span, "failure").or_else(|| {
-            let slow = self.slow?;
-            let breach = Breach::of_window(failures, at, slow.max_attempts, slow.time_window, "failure")?;
-            Some(Breach { origin: Origin::Slow, ..breach })
+        let peak = failures.peak(at, span);
+        let breach = Breach::of_peak(peak, self.terms.max_attempts, span, "failure").or_else(|| {
+            let (most, span) = self.slow.map(|slow| (slow.max_attempts, slow.time_window))?;
+            Some(Breach { origin: Origin::Slow, ..Breach::of_peak(failures.peak(at, span), most, span, "failure")? })
         });
-        (failures.peak(at, span).0, breach)
+        (peak.0, breach)
     }
 }
 

@@ -64,7 +64,8 @@ impl Engine {
         let cap = self.settings.policy.max_tracked;
         let (is_news, is_fresh) = self.logins.update(network, cap, at, |logins| {
             let period = |at: Timestamp| at.seconds() / REFRESH.as_secs() as i64;
-            let is_fresh = logins.accounts.iter().any(|login| login.name == name && period(login.at) == period(at));
+            let last = logins.accounts.iter().find(|login| login.name.full == name.full);
+            let is_fresh = last.is_some_and(|last| last.name == name && period(last.at) == period(at));
             (logins.add(name, at), is_fresh)
         });
         if !is_fresh {

@@ -231,10 +231,10 @@ impl Engine {
 
     /// A client behind NAT64 has two addresses, and a list or ban may name either.
     fn ruling(&self, target: &Network, now: Timestamp) -> Ruling<'_> {
-        let direct = self.direct_ruling(target, now);
+        let direct = |target| self.direct_ruling(target, now);
         match nat64::embedded(target.ip()).filter(|_| target.is_host()) {
-            None => direct,
-            Some(ip) => std::cmp::min_by_key(self.direct_ruling(&Network::host(ip), now), direct, Ruling::precedence),
+            None => direct(target),
+            Some(ip) => std::cmp::min_by_key(direct(&Network::host(ip)), direct(target), Ruling::precedence),
         }
     }
 
@@ -253,12 +253,15 @@ impl Engine {
         if let Some((_, entry)) = self.blacklist.widest(target) {
             return Ruling::Blacklist(entry);
         }
-        self.bans
-            .records
-            .covering(target)
-            .filter(|(_, record)| record.is_active(now) && !self.spares(target.ip(), record.origin, now))
-            .max_by_key(|(_, record)| (self.enforces(record.origin), record.expires_at))
-            .map_or(Ruling::Clear, |(network, record)| Ruling::Banned(network, record))
+        let mut ruling = Ruling::Clear;
+        for (network, record) in self.bans.records.covering(target) {
+            let rank = |record: &Record| (self.enforces(record.origin), record.expires_at);
+            let is_outranked = matches!(ruling, Ruling::Banned(_, other) if rank(other) > rank(record));
+            if record.is_active(now) && !is_outranked && !self.spares(target.ip(), record.origin, now) {
+                ruling = Ruling::Banned(network, record);
+            }
+        }
+        ruling
     }
 
     /// Whether `ip` passes a ban that covers it, such as that of its /64 or of a spread attack.

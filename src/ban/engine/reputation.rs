@@ -101,6 +101,7 @@ impl Engine {
         !self.is_exempt(target.ip()) && self.last_login(&self.counted_as(target), now).is_none()
     }
 
+    #[inline]
     fn refusing_feed(&self, target: &Network, now: Timestamp) -> Option<(&Feed, Network)> {
         self.listings(target, Some(Action::Refuse)).next().filter(|_| self.is_stranger(target, now))
     }

@@ -1,6 +1,7 @@
 //! Work that time brings: expiries, cleanup in slices, and following a clock that jumped.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::Engine;
 use super::accounts::ACCOUNT_MEMORY;
@@ -70,9 +71,7 @@ impl Engine {
             return None;
         }
         let end = self.slots().min(self.cleanup.slot + SLOTS_PER_SLICE);
-        for slot in self.cleanup.slot..end {
-            self.clean_slot(slot, now);
-        }
+        self.clean_slots(self.cleanup.slot..end, now);
         self.cleanup.slot = end;
         let restart = Progress { finished_at: Some(now), ..Progress::default() };
         (end == self.slots()).then(|| std::mem::replace(&mut self.cleanup, restart).forgotten)
@@ -97,20 +96,25 @@ impl Engine {
         List::ALL.into_iter().map(|list| self.list(list).slots()).fold(self.slots(), usize::max)
     }
 
-    fn clean_slot(&mut self, slot: usize, now: Timestamp) {
+    fn clean_slots(&mut self, slots: Range<usize>, now: Timestamp) {
         let (policy, forgotten) = (&self.settings.policy, &mut self.cleanup.forgotten);
-        let history =
-            self.bans.records.slot(slot).filter(|(_, record)| record.is_forgotten(now, policy.terms.max_memory_ttl));
-        if let Some((network, record)) = history {
-            let dry_run = record.rehearsal;
-            self.changes.extend(self.bans.remove(&network).map(|ban| Change::Expiry { ban, dry_run }));
-            forgotten.histories += 1;
+        for slot in slots.start..slots.end.min(self.bans.records.slots()) {
+            let history = self
+                .bans
+                .records
+                .slot(slot)
+                .filter(|(_, record)| record.is_forgotten(now, policy.terms.max_memory_ttl));
+            if let Some((network, record)) = history {
+                let dry_run = record.rehearsal;
+                self.changes.extend(self.bans.remove(&network).map(|ban| Change::Expiry { ban, dry_run }));
+                forgotten.histories += 1;
+            }
         }
         let findtime = self.settings.rules.as_ref().map_or(LOG_DELAY, |rules| rules.findtime.max(LOG_DELAY));
-        forgotten.counts += u64::from(self.suspects.forget_if_quiet(slot, now, policy.horizon()));
-        forgotten.counts += u64::from(self.requests.forget_if_quiet(slot, now, findtime));
-        forgotten.logins += u64::from(self.logins.forget_if_quiet(slot, now, policy.remember_logins));
-        self.accounts.0.forget_if_quiet(slot, now, ACCOUNT_MEMORY.max(policy.remember_logins));
-        self.unbans.forget_if_quiet(slot, now, policy.terms.max_ban_time.max(policy.terms.max_memory_ttl));
+        forgotten.counts += self.suspects.forget_quiet(slots.clone(), now, policy.horizon());
+        forgotten.counts += self.requests.forget_quiet(slots.clone(), now, findtime);
+        forgotten.logins += self.logins.forget_quiet(slots.clone(), now, policy.remember_logins);
+        self.accounts.0.forget_quiet(slots.clone(), now, ACCOUNT_MEMORY.max(policy.remember_logins));
+        self.unbans.forget_quiet(slots, now, policy.terms.max_ban_time.max(policy.terms.max_memory_ttl));
     }
 }

@@ -31,18 +31,19 @@ impl Simulation {
         Self { engine, summary, outcome, json: json.then(Vec::new), latest: Timestamp(0) }
     }
 
+    #[inline(always)]
     pub fn observe(&mut self, observation: Observation<'_>, line: u64) {
         self.latest = match observation {
-            Observation::Failure(failure) => {
+            Observation::Failure(ref failure) => {
                 let is_listed = self.engine.refused_by_feed(&Network::host(failure.ip), failure.at).is_some();
-                let counted = self.engine.count_failure(&failure, failure.at);
-                self.summary.failure(&failure, counted);
+                let counted = self.engine.count_failure(failure, failure.at);
+                self.summary.failure(failure, counted);
                 if !is_protocol_error(failure.pattern) {
                     self.outcome
                         .guesses(failure.count, is_listed || matches!(counted, Ok(Counted::AlreadyBanned { .. })));
                 }
                 if let Some(out) = &mut self.json {
-                    json::failure(out, line, &failure);
+                    json::failure(out, line, failure);
                 }
                 failure.at
             }
@@ -62,7 +63,15 @@ impl Simulation {
             }
             Observation::Outage { .. } => return self.summary.outages += 1,
         };
-        for change in self.engine.take_changes() {
+        let changes = self.engine.take_changes();
+        if !changes.is_empty() {
+            self.record(changes, line);
+        }
+    }
+
+    #[inline(never)]
+    fn record(&mut self, changes: Vec<Change>, line: u64) {
+        for change in changes {
             match (change, &mut self.json) {
                 (Change::Ban { ban, cause: Some(_), .. }, Some(out)) => json::ban(out, line, &ban),
                 (Change::Ban { ban, cause: Some(_), .. }, None) => self.summary.ban(ban),

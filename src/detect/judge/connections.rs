@@ -31,7 +31,7 @@ impl Default for Connections {
 impl Connections {
     #[inline]
     pub fn end(&mut self, sender: impl FnOnce() -> u64, pid: &[u8]) {
-        if !self.0.is_unused() {
+        if !self.0.is_empty() {
             self.0.remove(digest(sender(), pid));
         }
     }

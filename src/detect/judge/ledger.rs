@@ -69,8 +69,9 @@ impl Ledger {
 
     /// The client with its account. Databases may differ in the case of a name and in whether it has a domain.
     pub fn account(&self, attempt: &Attempt<'_>) -> Key {
-        let (name, _) = attempt.account.span(|byte| byte != b'@');
-        name.iter().fold(self.client(attempt.ip), |key, byte| mix(key, byte.to_ascii_lowercase().into()))
+        let (name, _) = attempt.account.until(b"@");
+        let word = |bytes: &[u8]| bytes.iter().fold(0, |word, byte| word << 8 | u64::from(byte.to_ascii_lowercase()));
+        name.chunks(8).map(word).fold(self.client(attempt.ip), mix)
     }
 
     /// Notes that `witness` saw `count` more guesses. Returns how many of them are news.

@@ -112,11 +112,13 @@ impl Judge {
                 self.settle(&guess.attempt, guess.witness, line);
                 Fate::SetAside
             }
-            Finding::Guess(guess) | Finding::SmtpFailure(guess) => {
+            Finding::Guess(mut guess) | Finding::SmtpFailure(mut guess) => {
                 if author.service == DOVECOT && guess.witness == Witness::Server {
                     self.outages.note_recovery();
                 }
-                let guess = self.reconcile_with_reports(guess, line, out);
+                if self.reports.are_in_use() || guess.witness == Witness::Proxy {
+                    guess = self.reconcile_with_reports(guess, line, out);
+                }
                 self.count(guess, line, out)
             }
             Finding::Refusal { guess, step, may_lack_account } => {
@@ -162,6 +164,7 @@ impl Judge {
         }
     }
 
+    #[inline(always)]
     fn count(&mut self, guess: Guess<'_>, line: &Line<'_>, out: &mut Reporter<'_, '_>) -> Fate {
         let Guess { rule, attempt, witness, count, .. } = guess;
         let count = count.saturating_mul(line.times).min(MOST_PER_LINE);
@@ -225,9 +228,10 @@ impl Judge {
             return;
         }
         let account = self.ledger.account(attempt);
-        self.passdbs.note_login(account, line.now);
         let is_this = |waiting: &Waiting| waiting.account == Some(account) && line.at.since(waiting.kept.at) < WAIT;
-        if let Some(index) = self.waiting.iter().rposition(is_this) {
+        if self.passdbs.note_login(account, line.now)
+            && let Some(index) = self.waiting.iter().rposition(is_this)
+        {
             self.waiting.remove(index);
         }
     }

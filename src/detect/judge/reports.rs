@@ -92,6 +92,11 @@ impl Reports {
         self.repeats.get(client, now).is_some()
     }
 
+    /// Whether they could bear on a failure's line.
+    pub fn are_in_use(&self) -> bool {
+        !self.unlogged.is_empty() || !self.logins.is_empty()
+    }
+
     pub fn note_logged_login(&mut self, ip: IpAddr, by_proxy: bool) {
         self.has_seen_proxy |= by_proxy;
         self.logins.retain(|login| !by_proxy && login.ip != ip);

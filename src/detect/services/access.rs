@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use serde::Deserialize;
 
 use crate::address::{Network, any_contains, client_of_chain, parse_hop, parse_ip};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::stamp::{self, Stamp};
 use crate::time::Timestamp;
 
@@ -45,20 +45,20 @@ fn target_in(request: &[u8]) -> Cow<'_, [u8]> {
     let target = target.before("\"").unwrap_or(target);
     // HAProxy logs HTTP/2 requests in the absolute form.
     let absolute = target.after("https://").or_else(|| target.after("http://"));
-    Cow::Borrowed(absolute.map_or(target, |rest| rest.span(|byte| byte != b'/').1))
+    Cow::Borrowed(absolute.map_or(target, |rest| rest.until(b"/").1))
 }
 
 /// `[vhost ]client - user [date] "request" status size "referer" "agent"`, and Traefik's further fields.
 fn common<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Access<'a>> {
-    let (chain, rest) = text.cut(needle!(" - "))?;
+    let (chain, rest) = text.cut(" - ")?;
     // The virtual host is the client's choice, and may be an address. It holds no space.
     let chain = chain.cut_at(b' ').filter(|(host, _)| !host.ends_with(b",")).map_or(chain, |(_, chain)| chain);
     let client = client_of_chain(chain, trusted_proxies)?;
-    let (front, rest) = rest.cut(needle!("] \""))?;
+    let (front, rest) = rest.cut("] \"")?;
     let (_user, date) = front.cut_at_last(b'[')?;
     // Traefik leaves a quote in the target as it is, so one that is followed by the version ends nothing.
     let ends_request = |&at: &usize| rest.get(at + 2).is_some_and(u8::is_ascii_digit);
-    let (request, rest) = rest.split_at_checked(needle!("\" ").find_iter(rest).find(ends_request)?)?;
+    let (request, rest) = rest.split_at_checked(rest.places_of("\" ").find(ends_request)?)?;
     let (status, rest) = status_in(rest.skip("\" "))?;
     let no_backend = rest.ends_with(b"ms")
         && rest.cut_at_last(b' ').is_some_and(|(front, _)| front.ends_with(b" \"-\"") || front.ends_with(b" -"));
@@ -81,7 +81,7 @@ fn proxy_manager(text: &[u8]) -> Option<Access<'_>> {
 /// `client:port [date] frontend backend/server timers status size cookie cookie state ... "request"`.
 fn haproxy<'a>(peer: &[u8], text: &'a [u8]) -> Option<Access<'a>> {
     let client = parse_ip(peer.cut_at_last(b':')?.0)?;
-    let (date, rest) = text.cut(needle!("] "))?;
+    let (date, rest) = text.cut("] ")?;
     let mut fields = rest.split(|&byte| byte == b' ');
     let (timers, status, state) = (fields.nth(2)?, fields.next()?, fields.nth(3)?);
     if timers.iter().filter(|&&byte| byte == b'/').count() != 4 {
@@ -91,14 +91,14 @@ fn haproxy<'a>(peer: &[u8], text: &'a [u8]) -> Option<Access<'a>> {
     let status = status_in(status).map_or(0, |(status, _)| status);
     let refused = status == 403 && state.begins_any(&["PR", "LR"]);
     // Quotes in captured headers and in the request are escaped.
-    let (_, request) = rest.cut(needle!(" \""))?;
+    let (_, request) = rest.cut(" \"")?;
     let client = (status != 0 && !refused).then_some(client);
     Some(Access { client, status, target: target_in(request), stamp: Stamp::DayFirst(date) })
 }
 
 /// `[date] "request" status flags figures "forwarded-for" "agent" "id" "authority" "upstream"`.
 fn envoy<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Access<'a>> {
-    let (date, request) = text.after("[")?.cut(needle!("] \""))?;
+    let (date, request) = text.after("[")?.cut("] \"")?;
     let (_version, rest) = request.word().1.word().1.word();
     let (status, rest) = status_in(rest)?;
     let (flags, rest) = rest.word();

@@ -8,11 +8,11 @@ use super::{Builtin, Reader, Service};
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Fault, Finding, Guess, Rule, Witness};
 use crate::detect::looks_like_failure;
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::table::digest;
 
 pub const SERVICE: Service = Service {
-    owns_tag: |tag, _| tag.has(needle!("dovecot")),
+    owns_tag: |tag, _| tag.has("dovecot"),
     owns_file: |entry, text| entry.host.is_empty() && is_own_line(text),
     reader: Reader::Lines(|author, _, settings| parse(author.text, settings.builtins.has(SCANNER.builtin))),
     patterns: &["dovecot_auth_failure", "dovecot_scanner"],
@@ -103,7 +103,11 @@ fn parse(text: &[u8], scanners: bool) -> Finding<'_> {
 #[inline(always)]
 fn process_of(text: &[u8]) -> (&[u8], &[u8]) {
     // Comparing a whole word costs less than testing its bytes.
-    let (_, rest) = text.skip("imap").skip("-login").span(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'3'));
+    let (_, rest) = text
+        .after("imap")
+        .unwrap_or_else(|| text.skip("pop3"))
+        .skip("-login")
+        .span(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'3'));
     text.split_at(text.len() - rest.len())
 }
 
@@ -117,12 +121,12 @@ fn login(text: &[u8], scanners: bool) -> Option<Finding<'_>> {
             split_fields(event).filter(|_| event.begins_any(&["started proxying", "Started proxying"]))?;
         return attempt_in(fields).map(Finding::ProxyLogin);
     }
-    let unclear = |text: &[u8]| text.has(needle!("auth failed")).then_some(Finding::Unclear);
+    let unclear = |text: &[u8]| text.has("auth failed").then_some(Finding::Unclear);
     let Some((head, fields)) = split_fields(text) else {
         return unclear(text).or_else(|| looks_like_failure(text).then_some(Finding::Unclear));
     };
     if head.begins_any(&["Authenticate ", "Login failed: "]) {
-        let (_, reason) = head.cut(needle!(" failed: "))?;
+        let (_, reason) = head.cut(" failed: ")?;
         return attempt_in(fields).filter(|_| reason.begins_any(NO_PASSWORD)).map(Finding::NoGuess);
     }
     // The reason may have brackets of its own, and 2.4 adds a tag in brackets.
@@ -132,7 +136,7 @@ fn login(text: &[u8], scanners: bool) -> Option<Finding<'_>> {
 
 /// Splits at the first `: name=`. No client text precedes it.
 fn split_fields(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    memchr::memchr_iter(b'=', text).find_map(|equals| {
+    text.places_of("=").find_map(|equals| {
         let name = text.get(..equals)?.iter().rev().take_while(|byte| byte.is_ascii_lowercase()).count();
         let (head, fields) = text.split_at_checked(equals - name)?;
         Some((head.before(": ")?, fields))
@@ -141,8 +145,8 @@ fn split_fields(text: &[u8]) -> Option<(&[u8], &[u8])> {
 
 /// The remark gives the outcome of the last attempt, with the number of all attempts.
 fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option<Finding<'a>> {
-    let (words, _) = remark.span(|byte| byte != b')' && byte != b'(');
-    let total = words.cut(needle!(", ")).and_then(|(_, rest)| rest.number()).map(|(count, _)| count);
+    let (words, _) = remark.until(b")(");
+    let total = words.cut(", ").and_then(|(_, rest)| rest.number()).map(|(count, _)| count);
     let guess = |witness, count| match attempt_in(fields) {
         Some(attempt) => Finding::Guess(Guess { count, ..Guess::one(&AUTH_FAILURE, attempt, witness) }),
         None => Finding::Unclear,
@@ -153,7 +157,7 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
         Some(attempt.map_or(Finding::Ordinary, |attempt| Finding::Offence(&SCANNER, attempt.ip)))
     };
     if words.begins("auth failed") {
-        let method = fields.cut_last(needle!("method=")).map(|(_, rest)| rest.span(|byte| byte != b',').0);
+        let method = fields.cut_last("method=").map(|(_, rest)| rest.until(b",").0);
         if method.is_none() && remark.ends_with(b"(auth_failed)") && !is_secured(fields) {
             // Dovecot 2.4 refused LOGIN or USER for lack of TLS, before it chose a mechanism.
             return Some(Finding::Duplicate);
@@ -167,8 +171,7 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
         let may_lack_tls = words.begins("tried to use dis") && (total.is_none() || words.ends_with(b" in 0 secs"));
         let has_name = !may_lack_tls && fields.after("user=<").is_some_and(|name| !name.begins(">"));
         // A guesser can blank the name, but not the two seconds that each refusal takes.
-        let seconds =
-            words.cut(needle!(" attempts in ")).and_then(|(_, rest)| rest.number()).map_or(0, |(seconds, _)| seconds);
+        let seconds = words.cut(" attempts in ").and_then(|(_, rest)| rest.number()).map_or(0, |(seconds, _)| seconds);
         match total {
             Some(total) if (has_name && total > 1) || (total > 2 && seconds / 2 >= total - 1) => {
                 Some(guess(Witness::Server, total - 1))
@@ -191,27 +194,26 @@ fn closing_remark<'a>(remark: &[u8], fields: &'a [u8], scanners: bool) -> Option
 
 /// Whether the fields after the address speak of TLS or of a trusted network.
 fn is_secured(fields: &[u8]) -> bool {
-    let after_address = fields.cut_last(needle!("rip=")).map_or(fields, |(_, rest)| rest);
-    after_address.has(needle!(" TLS")) || after_address.has(needle!(" secured"))
+    let after_address = fields.cut_last("rip=").map_or(fields, |(_, rest)| rest);
+    after_address.has(" TLS") || after_address.has(" secured")
 }
 
 fn attempt_in(fields: &[u8]) -> Option<Attempt<'_>> {
-    let rip = needle!(" rip=");
+    let rip = " rip=";
     let (before, from_address) = match fields.after("rip=") {
         Some(rest) => (&[][..], rest),
         None => match fields.cut(rip)? {
             (before, rest) if !rest.has(rip) => (before, rest),
             // The TLS server name is the one thing that a client chooses after its address.
-            _ => fields.cut_last(rip).filter(|(before, _)| !before.has(needle!("local_name=")))?,
+            _ => fields.cut_last(rip).filter(|(before, _)| !before.has("local_name="))?,
         },
     };
-    let (address, rest) =
-        from_address.split_at(memchr::memchr2(b',', b' ', from_address).unwrap_or(from_address.len()));
-    let name = before.after("user=<").or_else(|| Some(fields.cut(needle!("user=<"))?.1.span(|byte| byte != b' ').0));
+    let (address, rest) = from_address.until(b", ");
+    let name = before.after("user=<").or_else(|| Some(fields.cut("user=<")?.1.until(b" ").0));
     let last_field = rest.before(">").and_then(|rest| rest.cut_at_last(b'<'));
     let session = match last_field.filter(|(front, _)| front.ends_with(b" session=")) {
         Some((_, session)) => Some(session),
-        None => rest.cut(needle!("session=<")).and_then(|(_, rest)| Some(rest.cut_at(b'>')?.0)),
+        None => rest.cut("session=<").and_then(|(_, rest)| Some(rest.cut_at(b'>')?.0)),
     };
     Some(Attempt {
         ip: parse_ip(address)?,
@@ -256,7 +258,7 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
         // Up to 2.3: `: [Level: ]database(user,address,<session>): reason`.
         Some(rest) => {
             let (level, rest) = level_of(rest);
-            let (database, subject) = past_worker_prefix(rest).span(|byte| byte != b'(' && byte != b':');
+            let (database, subject) = past_worker_prefix(rest).until(b"(:");
             (level, Some(database), subject)
         }
         // 2.4: `(user,address,sasl:plain)<session>: [Level: ]database: reason`.
@@ -268,7 +270,7 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
         return match level {
             Level::Fatal => Finding::Outage(Fault::Everyone(None)),
             // Postfix gave up on a guesser whom Dovecot was delaying.
-            Level::Error if text.has(needle!(" pending requests")) => Finding::Duplicate,
+            Level::Error if text.has(" pending requests") => Finding::Duplicate,
             Level::Error if is_unreachable(database.unwrap_or_default(), after_database) => {
                 Finding::Outage(Fault::Everyone(None))
             }
@@ -294,8 +296,7 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
         Some(last) if is_outage(&last) => Finding::Outage(Fault::Coming(last.attempt)),
         // Client text imitates the prefix. The last is true only if no client text can follow it.
         Some(last)
-            if matches!(last.reason, b"unknown user" | b"Password mismatch")
-                && !subject.has(needle!("given password")) =>
+            if matches!(last.reason, b"unknown user" | b"Password mismatch") && !subject.has("given password") =>
         {
             refusal(last, worker)
         }
@@ -307,15 +308,14 @@ fn auth(text: &[u8], worker: bool) -> Finding<'_> {
 /// mail might provoke, has the user's name where these have a server or a file.
 fn is_unreachable(database: &[u8], rest: &[u8]) -> bool {
     let is_lookup = database == b"ldap" && !rest.begins_any(&["(ldap", "(/", ":"]);
-    let says = |words: &&str| memchr::memmem::find(rest, words.as_bytes()).is_some();
     // 2.4 writes `passwd-file /etc/users:open(...)`, which leaves the verb in `rest`.
-    (database.begins_any(DRIVERS) && !is_lookup && UNREACHABLE.iter().any(says))
+    (database.begins_any(DRIVERS) && !is_lookup && UNREACHABLE.iter().any(|words| rest.has(words)))
         || (database == b"auth worker" && rest.begins(": Aborted "))
 }
 
 /// Skips `conn unix:auth-worker (pid=1,uid=0): auth-worker<4>: `.
 fn past_worker_prefix(text: &[u8]) -> &[u8] {
-    let text = text.after("conn ").and_then(|rest| rest.cut(needle!("): "))).map_or(text, |(_, rest)| rest);
+    let text = text.after("conn ").and_then(|rest| rest.cut("): ")).map_or(text, |(_, rest)| rest);
     text.after("auth-worker<").and_then(|rest| rest.number()?.1.after(">: ")).unwrap_or(text)
 }
 
@@ -324,7 +324,7 @@ fn request<'a>(subject: &'a [u8], end: usize, level: Level, database: Option<&'a
     let mut session = &[][..];
     // A worker's pid, then the session.
     for _ in 0..2 {
-        if let Some((id, after)) = rest.after("<").map(|rest| rest.span(|byte| byte != b'>' && byte != b')')) {
+        if let Some((id, after)) = rest.after("<").map(|rest| rest.until(b">)")) {
             rest = after.after(">")?;
             session = if id.iter().all(u8::is_ascii_digit) { session } else { id };
         }
@@ -362,7 +362,7 @@ fn refusal(request: Request<'_>, worker: bool) -> Finding<'_> {
     let Some(answer) = REFUSALS.iter().position(|refusal| request.reason.begins(refusal)) else {
         return Finding::Ordinary;
     };
-    let (id, _) = request.attempt.session.span(|byte| byte != b':');
+    let (id, _) = request.attempt.session.until(b":");
     if id.len() == DELIVERY_SESSION && request.reason.begins("unknown user") {
         return Finding::Duplicate;
     }

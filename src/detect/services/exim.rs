@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{Reader, Service};
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Fault, Finding, Guess, Rule, Witness};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::stamp::Stamp;
 
 pub const SERVICE: Service = Service {
@@ -41,18 +41,18 @@ fn parse(text: &[u8]) -> Finding<'_> {
 /// The client, and the text after its port. A HELO name is often an address in brackets.
 fn client(text: &[u8]) -> Option<(IpAddr, &[u8])> {
     let rest = if text.begins_any(&["(", "["]) { text } else { text.word().1 };
-    let rest = if rest.begins("(") { rest.cut(needle!(") ["))?.1 } else { rest.after("[")? };
+    let rest = if rest.begins("(") { rest.cut(") [")?.1 } else { rest.after("[")? };
     let (address, rest) = rest.cut_at(b']')?;
     let rest = rest.after(":").and_then(Scan::number).map_or(rest, |(_, rest)| rest);
     // `helo_accept_junk_hosts` lets a HELO name imitate all of this, and then a second one follows.
-    let is_imitated = rest.cut(needle!(": ")).map_or(rest, |(fields, _)| fields).has(needle!(") ["));
+    let is_imitated = rest.cut(": ").map_or(rest, |(fields, _)| fields).has(") [");
     Some((parse_ip(address).filter(|_| !is_imitated)?, rest))
 }
 
 fn failure<'a>(text: &'a [u8], mechanism: &[u8]) -> Option<Finding<'a>> {
     let (ip, rest) = client(text)?;
-    let (code, rest) = rest.cut(needle!(": "))?.1.number()?;
-    let name = rest.cut(needle!("(set_id=")).map(|(_, name)| name.cut_at_last(b')').map_or(name, |(name, _)| name));
+    let (code, rest) = rest.cut(": ")?.1.number()?;
+    let name = rest.cut("(set_id=").map(|(_, name)| name.cut_at_last(b')').map_or(name, |(name, _)| name));
     let attempt = Attempt::new(ip, name.unwrap_or_default());
     Some(match code {
         535 => Finding::SmtpFailure(Guess::one(&AUTH_FAILURE, attempt, Witness::Server).by_mechanism(mechanism)),
@@ -63,7 +63,7 @@ fn failure<'a>(text: &'a [u8], mechanism: &[u8]) -> Option<Finding<'a>> {
 
 fn relay<'a>(text: &[u8], pid: &'a [u8]) -> Option<Finding<'a>> {
     let (ip, rest) = client(text)?;
-    let is_relay = rest.ends_with(b": relay not permitted") && rest.has(needle!(" rejected RCPT "));
+    let is_relay = rest.trim_ascii_end().ends_with(b": relay not permitted") && rest.has(" rejected RCPT ");
     is_relay.then_some(Finding::ProtocolError(&RELAY_DENIED, Attempt { session: pid, ..Attempt::new(ip, &[]) }))
 }
 
@@ -74,5 +74,5 @@ fn arrival(text: &[u8]) -> Option<Finding<'_>> {
     let (ip, rest) = client(rest.after("H=").filter(|_| !sender.contains(&b'"') && !sender.contains(&b'\\'))?)?;
     let mut fields = rest.split(|&byte| byte == b' ').take_while(|field| !field.begins_any(&["S=", "U=", "SNI="]));
     let (_, account) = fields.find_map(|field| field.after("A="))?.cut_at(b':')?;
-    Some(Finding::Login(Attempt::new(ip, account.span(|byte| byte != b':').0)))
+    Some(Finding::Login(Attempt::new(ip, account.until(b":").0)))
 }

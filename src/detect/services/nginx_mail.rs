@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use super::{Reader, Service};
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Fault, Finding, Guess, Rule, Witness};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 
 pub const SERVICE: Service = Service {
     owns_tag: |_, program| program == b"nginx",
@@ -33,9 +33,9 @@ pub fn past_connection(text: &[u8]) -> Option<(u32, &[u8])> {
 
 /// The message, the client, and what follows `login: "`. Only that is the client's text.
 pub fn parts(text: &[u8]) -> Option<(&[u8], IpAddr, &[u8])> {
-    let (message, rest) = text.cut(needle!(", client: "))?;
-    let (address, rest) = rest.span(|byte| byte != b',' && byte != b' ');
-    Some((message, parse_ip(address)?, rest.cut(needle!(", login: \"")).map_or(&[], |(_, name)| name)))
+    let (message, rest) = text.cut(", client: ")?;
+    let (address, rest) = rest.until(b", ");
+    Some((message, parse_ip(address)?, rest.cut(", login: \"").map_or(&[], |(_, name)| name)))
 }
 
 fn parse(text: &[u8]) -> Option<Finding<'_>> {

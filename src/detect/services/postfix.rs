@@ -2,16 +2,15 @@
 
 use std::net::IpAddr;
 
-use memchr::memmem::Finder;
-
 use super::{Reader, Service};
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Fault, Finding, Guess, Rule, Witness};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
+use crate::detect::search::{self, Block};
 
 pub const SERVICE: Service = Service {
     owns_tag: |tag, program| {
-        (matches!(program, b"smtpd" | b"postscreen") && program.len() < tag.len()) || tag.has(needle!("postfix"))
+        (matches!(program, b"smtpd" | b"postscreen") && program.len() < tag.len()) || tag.has("postfix")
     },
     reader: Reader::Lines(|author, entry, _| parse(entry.tag, author.text)),
     patterns: &[
@@ -55,7 +54,8 @@ const NO_GUESS: &[&str] = &[
 ];
 
 pub fn is_inner_daemon(tag: &[u8]) -> bool {
-    INNER_DAEMONS.iter().any(|daemon| tag.ends_with(daemon.as_bytes())) || tag == b"postfix/smtp"
+    !tag.ends_with(b"/smtpd")
+        && (INNER_DAEMONS.iter().any(|daemon| tag.ends_with(daemon.as_bytes())) || tag == b"postfix/smtp")
 }
 
 fn parse<'a>(tag: &[u8], text: &'a [u8]) -> Finding<'a> {
@@ -75,12 +75,14 @@ fn event(text: &[u8]) -> Option<Finding<'_>> {
     if text.begins("fatal: no SASL authentication mechanisms") {
         return Some(Finding::Outage(Fault::Unspecified));
     }
-    let (_queue_id, after_id) = text.span(|byte| byte.is_ascii_alphanumeric());
-    let text = after_id.after(": ").unwrap_or(text);
+    let is_alphanumeric =
+        |block: Block| block.is_within(b'0', b'9') | block.is_within(b'A', b'Z') | block.is_within(b'a', b'z');
+    let after_queue_id = text.get(search::first(text, |block| !is_alphanumeric(block))?..)?;
+    let text = after_queue_id.after(": ").unwrap_or(text);
     if let Some(rest) = text.after("client=") {
         let (ip, rest) = client(rest)?;
-        let (_, name) = rest.after(", sasl_method=")?.cut(needle!(", sasl_username="))?;
-        Some(Finding::Login(Attempt::new(ip, name.span(|byte| byte != b',').0)))
+        let (_, name) = rest.after(", sasl_method=")?.cut(", sasl_username=")?;
+        Some(Finding::Login(Attempt::new(ip, name.until(b",").0.trim_ascii_end())))
     } else if let Some(rest) = text.after("reject: ").or_else(|| text.after("milter-reject: ")) {
         // Commands are in capitals. After `header` or `body` comes the message's own text.
         let (stage, rest) = rest.word();
@@ -88,7 +90,7 @@ fn event(text: &[u8]) -> Option<Finding<'_>> {
         let rule = rejection(reply.after(": ")?)?;
         Some(if rule.builtin == SASL_FAILURE.builtin { protocol_error(rule, ip) } else { Finding::Offence(rule, ip) })
     } else if let Some(rest) = text.after("too many errors after ") {
-        Some(protocol_error(&TOO_MANY_ERRORS, client(rest.cut(needle!(" from "))?.1)?.0))
+        Some(protocol_error(&TOO_MANY_ERRORS, client(rest.cut(" from ")?.1)?.0))
     } else {
         Some(protocol_error(&NON_SMTP_COMMAND, client(text.after("NON-SMTP COMMAND from ")?)?.0))
     }
@@ -99,8 +101,9 @@ fn protocol_error(rule: &'static Rule, ip: IpAddr) -> Finding<'static> {
 }
 
 /// Reads `name[address]` or `name[address]:port` at the start of `text`.
+#[inline(always)]
 fn client(text: &[u8]) -> Option<(IpAddr, &[u8])> {
-    let (_name, rest) = text.span(|byte| byte != b'[' && byte != b' ');
+    let (_name, rest) = text.until(b"[ ");
     let (address, rest) = rest.after("[")?.cut_at(b']')?;
     let port = rest.after(":").and_then(|port| port.number().map(|(_, rest)| rest).or(port.after("unknown")));
     Some((parse_ip(address.skip("IPv6:"))?, port.unwrap_or(rest)))
@@ -125,13 +128,13 @@ fn warning(text: &[u8]) -> Option<Finding<'_>> {
         let (ip, _) = client(rest.after(" ")?.number()?.1.after(" from ")?)?;
         return Some(protocol_error(&RATE_LIMIT, ip));
     }
-    (rest.begins(" SASL ") && rest.has(needle!(" authentication failed"))).then_some(Finding::Unclear)
+    (rest.begins(" SASL ") && rest.has(" authentication failed")).then_some(Finding::Unclear)
 }
 
 fn sasl(ip: IpAddr, text: &[u8]) -> Option<Finding<'_>> {
     let (mechanism, rest) = text.word();
     let detail = rest.after("authentication failed")?.skip(":").skip(" ");
-    let name = detail.cut(needle!("sasl_username=")).map_or(&[][..], |(_, name)| name);
+    let name = detail.cut("sasl_username=").map_or(&[][..], |(_, name)| name.trim_ascii_end());
     let attempt = Attempt::new(ip, if name == b"(unavailable)" { &[] } else { name });
     let guess = Guess::one(&SASL_FAILURE, attempt, Witness::Server).by_mechanism(mechanism);
     if detail.begins("Connection lost to authentication server") {
@@ -149,14 +152,14 @@ fn rejection(reply: &[u8]) -> Option<&'static Rule> {
     let (status, text) = rest.after(" ")?.word();
     let says = |reason| is_reason(text, reason);
     match status.get(1..)? {
-        b".7.1" if says(needle!(": Relay access denied")) => Some(&RELAY_DENIED),
-        b".5.2" if says(needle!(": Helo command rejected: ")) => Some(&INVALID_HELO),
+        b".7.1" if says(": Relay access denied") => Some(&RELAY_DENIED),
+        b".5.2" if says(": Helo command rejected: ") => Some(&INVALID_HELO),
         b".1.1" => Some(&UNKNOWN_RECIPIENT),
         b".1.2" | b".1.8" | b".7.25" => Some(&DNS),
-        _ if code / 100 == 4 && text.has(needle!("reylist")) => Some(&GREYLISTING),
+        _ if code / 100 == 4 && text.has("reylist") => Some(&GREYLISTING),
         _ if text.begins("Client host rejected: cannot find your ") => Some(&DNS),
-        _ if text.begins("Service unavailable; ") && text.has(needle!(" blocked using ")) => Some(&DNS),
-        _ if says(needle!(": Helo command rejected: Host not found")) => Some(&DNS),
+        _ if text.begins("Service unavailable; ") && text.has(" blocked using ") => Some(&DNS),
+        _ if says(": Helo command rejected: Host not found") => Some(&DNS),
         _ => None,
     }
 }
@@ -165,8 +168,8 @@ fn rejection(reply: &[u8]) -> Option<&'static Rule> {
 ///
 /// The reason precedes the envelope. An address that precedes it too is repeated in the envelope,
 /// so a reason inside one occurs twice, beside the true reason.
-fn is_reason(text: &[u8], reason: &Finder<'_>) -> bool {
+fn is_reason(text: &[u8], reason: &str) -> bool {
     let Some((before, after)) = text.cut(reason) else { return false };
-    let is_planted = after.has(reason) && after.has(needle!(" address rejected: "));
-    !before.has(needle!("; from=<")) && !is_planted
+    let is_planted = after.has(reason) && after.has(" address rejected: ");
+    !before.has("; from=<") && !is_planted
 }

@@ -7,11 +7,11 @@ use std::net::IpAddr;
 use super::{Reader, Service};
 use crate::address::{Network, any_contains, client_of_chain, parse_hop, parse_ip};
 use crate::detect::finding::{Attempt, Fault, Finding, Guess, Rule, Witness};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::stamp::Stamp;
 
 pub const SERVICE: Service = Service {
-    owns_tag: |tag, _| tag.has(needle!("roundcube")),
+    owns_tag: |tag, _| tag.has("roundcube"),
     owns_file: |entry, text| matches!(entry.stamp, Stamp::DayFirst(_)) || is_standard_output(text),
     reader: Reader::Lines(|author, _, settings| parse(author.text, &settings.trusted_proxies)),
     patterns: &["roundcube_login_failure"],
@@ -27,7 +27,7 @@ const SCOPE: &[u8] = b"roundcube";
 pub fn is_standard_output(text: &[u8]) -> bool {
     let is_id = |id: &[u8]| id.len() == 8 && id.iter().all(|byte| byte.is_ascii_alphanumeric() || b",-".contains(byte));
     text.begins_any(&["errors: ", "userlogins: "])
-        || text.after("<").and_then(|rest| rest.cut(needle!("> "))).is_some_and(|(id, _)| is_id(id))
+        || text.after("<").and_then(|rest| rest.cut("> ")).is_some_and(|(id, _)| is_id(id))
 }
 
 fn parse<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Finding<'a> {
@@ -49,20 +49,20 @@ fn parse<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Finding<'a> {
 fn imap_error<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
     let (mut attempt, error) = attempt(text, trusted_proxies)?;
     // Some servers repeat the name in their refusal, and then the last address is not the peer's.
-    if attempt.account.has(needle!(". AUTHENTICATE ")) || attempt.account.has(needle!(". LOGIN: ")) {
+    if attempt.account.has(". AUTHENTICATE ") || attempt.account.has(". LOGIN: ") {
         return None;
     }
-    attempt.account = attempt.account.cut_last(needle!(" against ")).map_or(attempt.account, |(name, _)| name);
+    attempt.account = attempt.account.cut_last(" against ").map_or(attempt.account, |(name, _)| name);
     let is_outage =
         error.begins_any(&["Could not connect", "Empty startup", "Wrong startup", "Unable to", "Failed to"])
-            || error.has(needle!("Temporary authentication failure"));
+            || error.has("Temporary authentication failure");
     let guess = Guess::one(&LOGIN_FAILURE, attempt, Witness::Lookup);
     Some(if is_outage { Finding::Outage(Fault::Coming(attempt)) } else { Finding::Guess(guess) })
 }
 
 fn failed_login<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<Finding<'a>> {
     let (attempt, rest) = attempt(text, trusted_proxies)?;
-    Some(match rest.cut_last(needle!("(error: ")).map(|(_, code)| code) {
+    Some(match rest.cut_last("(error: ").map(|(_, code)| code) {
         Some([b'-', b'2', ..]) => Finding::Outage(Fault::Logged(attempt)),
         // A stale form, a bad host or no cookies: no password was tried.
         Some([b'1'..=b'3', ..]) => Finding::Ordinary,
@@ -80,7 +80,7 @@ struct Reading<'a> {
 
 fn reading(text: &[u8], name_end: usize) -> Option<Reading<'_>> {
     let (name, rest) = text.split_at_checked(name_end)?;
-    let (address, rest) = rest.after(" from ")?.span(|byte| byte != b' ' && byte != b'(');
+    let (address, rest) = rest.after(" from ")?.until(b" (");
     let peer = parse_ip(address.before(".").unwrap_or(address))?;
     let rest = rest.skip(" ");
     let has_headers = rest.begins("(X-");
@@ -96,7 +96,7 @@ fn attempt<'a>(text: &'a [u8], trusted_proxies: &[Network]) -> Option<(Attempt<'
     let Reading { name, peer, has_headers, rest } =
         readings.try_fold(first, |earlier, later| (!earlier.has_headers).then_some(later))?;
     let (ip, rest) = if has_headers {
-        let ended = rest.cut_last(needle!(") in session ")).or_else(|| rest.cut_last(needle!("). ")));
+        let ended = rest.cut_last(") in session ").or_else(|| rest.cut_last("). "));
         let (headers, rest) = ended.or_else(|| rest.cut_at_last(b')'))?;
         (forwarded_client(peer, headers.skip("("), trusted_proxies)?, rest)
     } else {
@@ -110,7 +110,7 @@ fn forwarded_client(peer: IpAddr, headers: &[u8], trusted_proxies: &[Network]) -
     if !any_contains(trusted_proxies, peer) {
         return Some(peer);
     }
-    match headers.cut_last(needle!("X-Forwarded-For: ")) {
+    match headers.cut_last("X-Forwarded-For: ") {
         Some((_, chain)) => client_of_chain(chain, trusted_proxies),
         None => parse_hop(headers.after("X-Real-IP: ")?),
     }

@@ -5,11 +5,11 @@
 use super::{Reader, Service};
 use crate::address::parse_hop;
 use crate::detect::finding::Rule;
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 use crate::detect::stamp;
 
 pub const SERVICE: Service = Service {
-    owns_tag: |tag, _| tag.has(needle!("sogo")),
+    owns_tag: |tag, _| tag.has("sogo"),
     owns_file: |_, text| past_name(text).is_some(),
     reader: Reader::SogoRequests,
     patterns: &["sogo_login_failure"],
@@ -55,17 +55,19 @@ pub enum LoginResult {
 }
 
 /// The pid and text of `[host ]sogod [pid]: text`.
-pub fn past_name(text: &[u8]) -> Option<(u32, &[u8])> {
+#[inline(always)]
+pub fn past_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     past_pid(text.after("sogod ").or_else(|| text.word().1.after("sogod "))?)
 }
 
-fn past_pid(text: &[u8]) -> Option<(u32, &[u8])> {
-    let (pid, rest) = text.after("[")?.number()?;
-    Some((pid, rest.after("]:")?.skip(" ")))
+#[inline(always)]
+fn past_pid(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (pid, rest) = text.after("[")?.span(|byte| byte.is_ascii_digit());
+    (!pid.is_empty()).then_some((pid, rest.after("]:")?.skip(" ")))
 }
 
 /// The worker's pid and the text, if `message` has SOGo's own header or the end of it.
-pub fn past_header(message: &[u8]) -> Option<(u32, &[u8])> {
+pub fn past_header(message: &[u8]) -> Option<(&[u8], &[u8])> {
     let text = stamp::split(message).map_or(message, |(_, rest)| rest);
     past_name(text).or_else(|| past_pid(text))
 }
@@ -76,6 +78,7 @@ pub fn may_open(text: &[u8]) -> bool {
 }
 
 pub fn parse(text: &[u8]) -> Event<'_> {
+    let text = text.trim_ascii_end();
     let login = may_open(text).then(|| login(text)).flatten();
     match login {
         Some(login) if !login.cut => Event::Login(login),
@@ -120,7 +123,7 @@ fn login(text: &[u8]) -> Option<Login<'_>> {
 }
 
 fn web_login(text: &[u8], result: LoginResult) -> Option<Login<'_>> {
-    let separator = needle!("' for user '");
+    let separator = "' for user '";
     let (chain, rest) = text.cut(separator)?;
     // `a' for user 'b, 192.0.2.1' for user 'c` is a forged chain or a forged name.
     let ends_like_chain = |at: usize| {
@@ -128,7 +131,7 @@ fn web_login(text: &[u8], result: LoginResult) -> Option<Login<'_>> {
         let last_hop = memchr::memrchr2(b',', b'\'', front).and_then(|start| front.get(start..)?.after(","));
         last_hop.and_then(parse_hop).is_some()
     };
-    let is_ambiguous = separator.find_iter(rest).any(ends_like_chain);
+    let is_ambiguous = rest.places_of(separator).any(ends_like_chain);
     let name = web_name(rest);
     Some(Login {
         result,
@@ -154,8 +157,9 @@ fn web_name(text: &[u8]) -> Option<&[u8]> {
 fn answer(text: &[u8]) -> Option<(&[u8], u32)> {
     let (request, figures) = text.cut_at_last(b'"')?;
     let (status, figures) = figures.after(" ")?.number()?;
-    let mut words = request.rsplitn(4, |&byte| byte == b' ');
-    let (version, _target, method, chain) = (words.next()?, words.next()?, words.next()?, words.next()?);
+    let (request, version) = request.cut_at_last(b' ')?;
+    let (request, _target) = request.cut_at_last(b' ')?;
+    let (chain, method) = request.cut_at_last(b' ')?;
     (version.begins("HTTP/") && method.begins("\"") && !figures.contains(&b'\'')).then_some((chain, status))
 }
 
@@ -164,13 +168,11 @@ fn is_fault(text: &[u8]) -> bool {
     let is_error = text.begins("[ERROR] ");
     match class {
         b"SQLSource" | b"GCSChannelManager" => is_error,
-        b"LDAPSource" => match rest.cut(needle!(" REASON:")) {
+        b"LDAPSource" => match rest.cut(" REASON:") {
             Some((_, reason)) => {
-                let (reason, _client_text) = reason.cut(needle!(" INFO:")).unwrap_or((reason, &[]));
+                let (reason, _client_text) = reason.cut(" INFO:").unwrap_or((reason, &[]));
                 let is_down = |word| reason.has(word);
-                [needle!("Can't contact"), needle!("unavailable"), needle!("Timed out"), needle!("busy")]
-                    .into_iter()
-                    .any(is_down)
+                ["Can't contact", "unavailable", "Timed out", "busy"].into_iter().any(is_down)
             }
             None => is_error,
         },

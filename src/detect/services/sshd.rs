@@ -3,7 +3,7 @@
 use super::{Reader, Service};
 use crate::address::parse_ip;
 use crate::detect::finding::{Attempt, Finding, Guess, Rule, Witness};
-use crate::detect::scan::{Scan, needle};
+use crate::detect::scan::Scan;
 
 pub const SERVICE: Service = Service {
     owns_tag: |_, program| matches!(program, b"sshd" | b"sshd-session" | b"sshd-auth"),
@@ -44,8 +44,8 @@ fn event<'a>(scope: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
         None => Some(Finding::Unclear),
     };
     // The name is client text, and nothing of the client's follows the address.
-    let by_last_from = |rest: &'a [u8]| rest.cut_last(needle!(" from "));
-    if text.begins_any(DUPLICATES) || (text.begins("PAM ") && text.has(needle!(" more authentication failure"))) {
+    let by_last_from = |rest: &'a [u8]| rest.cut_last(" from ");
+    if text.begins_any(DUPLICATES) || (text.begins("PAM ") && text.has(" more authentication failure")) {
         Some(Finding::Duplicate)
     } else if let Some(rest) = text.after("Failed ") {
         // An honest agent offers keys that fail, and a certificate's ID follows the address.
@@ -53,24 +53,23 @@ fn event<'a>(scope: &'a [u8], text: &'a [u8]) -> Option<Finding<'a>> {
         let rest = rest.after("for ").filter(|_| method.begins_any(&["password", "keyboard-interactive"]))?;
         // SSH 1 put the client's own name after the port.
         let parts = by_last_from(rest.skip("invalid user ").skip("illegal user "));
-        guess(Witness::Server, parts.filter(|_| !rest.has(needle!(" ssh1: ruser "))))
+        guess(Witness::Server, parts.filter(|_| !rest.has(" ssh1: ruser ")))
     } else if let Some(rest) = text.after("Invalid user ") {
         guess(Witness::Lookup, by_last_from(rest))
     } else if let Some(rest) = text.after("User ") {
-        let parts = rest.cut(needle!(" not allowed because "))?.0.cut(needle!(" from "))?;
+        let parts = rest.cut(" not allowed because ")?.0.cut(" from ")?;
         guess(Witness::Lookup, Some(parts))
     } else if let Some(rest) = text.skip("error: ").after("PAM: ") {
         let rest = PAM_REFUSALS.iter().find_map(|refusal| rest.after(refusal))?;
         guess(Witness::Helper, by_last_from(rest.skip("illegal user ")))
     } else if let Some(rest) = text.after("Accepted ") {
-        attempt(rest.word().1.after("for ")?.cut(needle!(" from "))?).map(Finding::Login)
+        attempt(rest.word().1.after("for ")?.cut(" from ")?).map(Finding::Login)
     } else {
         let rest = CLOSINGS.iter().find_map(|closing| text.after(closing))?;
-        let (rest, port) =
-            (rest.after("authenticating user ").or_else(|| rest.after("invalid user "))?, needle!(" port "));
+        let (rest, port) = (rest.after("authenticating user ").or_else(|| rest.after("invalid user "))?, " port ");
         // A long name can push the true address out of this line. A name may also hold spaces, and
         // `Disconnecting` adds a reason that may quote the client. `Invalid user` has the address then.
-        if rest.len() > LONGEST_CLOSING || (text.begins("Disconnecting invalid") && port.find_iter(rest).count() > 1) {
+        if rest.len() > LONGEST_CLOSING || (text.begins("Disconnecting invalid") && rest.places_of(port).count() > 1) {
             return Some(Finding::Duplicate);
         }
         let parts = if text.begins("Disconnecting") { rest.cut(port) } else { rest.cut_last(port) };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::civil::DateTime;
 use jiff::tz::{Offset, TimeZone};
 
-use super::{Day, Minute, Stamp, Written};
+use super::{Day, Hour, Stamp, Written};
 use crate::time::Timestamp;
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -32,16 +32,16 @@ pub enum Dating {
     Known(Timestamp),
 }
 
-/// The last minute that was worked out, as most lines share it with the one before.
+/// The last hour that was worked out, as most lines share it with the one before.
 #[derive(Clone, Copy, Default)]
-struct LastMinute(Option<(Minute, Timestamp)>);
+struct LastHour(Option<(Hour, Timestamp)>);
 
-impl LastMinute {
-    /// `None` unless `stamp` is a time in this minute.
+impl LastHour {
+    /// `None` unless `stamp` is a time in this hour.
     #[inline(always)]
     fn time_within(&self, stamp: Stamp<'_>) -> Option<Timestamp> {
-        let ((minute, millis), (known, start)) = (stamp.by_minute()?, self.0.as_ref()?);
-        (minute == *known).then(|| start.shifted(millis))
+        let ((hour, millis), (known, start)) = (stamp.by_hour()?, self.0.as_ref()?);
+        (hour == *known).then(|| Timestamp(start.0 + millis))
     }
 
     #[inline(always)]
@@ -52,8 +52,8 @@ impl LastMinute {
         self.time_within(stamp).or_else(|| {
             let written = stamp.read()?;
             let at = resolve(written)?;
-            if let Some((minute, millis)) = stamp.by_minute().filter(|_| written.day.month != 0) {
-                self.0 = Some((minute, at.shifted(-millis)));
+            if let Some((hour, millis)) = stamp.by_hour().filter(|_| written.day.month != 0) {
+                self.0 = Some((hour, at.shifted(-millis)));
             }
             Some(at)
         })
@@ -61,19 +61,17 @@ impl LastMinute {
 }
 
 /// Dates the lines that arrive while the daemon runs.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct LiveClock {
-    /// Applies to the next lines, until it is set again.
-    pub dating: Dating,
-    zoned: LastMinute,
-    local: LastMinute,
+    zoned: LastHour,
+    local: LastHour,
 }
 
 impl LiveClock {
     /// The time of a line that arrived at `now`. The sender of a live line may be in any zone, so
     /// only a date with a zone can show that it is old.
-    pub fn time_of(&mut self, stamp: Stamp<'_>, now: Timestamp) -> Timestamp {
-        match self.dating {
+    pub fn time_of(&mut self, stamp: Stamp<'_>, dating: Dating, now: Timestamp) -> Timestamp {
+        match dating {
             Dating::Unknown if matches!(stamp, Stamp::Traditional(_)) => now,
             Dating::Unknown => {
                 let zoned = |written: Written| written.time_in(written.day.year?, &written.zone()?);
@@ -93,7 +91,7 @@ pub struct LogClock {
     zone: TimeZone,
     today: Timestamp,
     latest: Option<Timestamp>,
-    last_minute: LastMinute,
+    last_hour: LastHour,
     /// Set once the log has had a February 29 that the year we chose lacks. Later dates move by a day.
     extra_day: Option<Timestamp>,
     /// The time that a wrapper gave to the next line.
@@ -105,8 +103,8 @@ pub struct LogClock {
 impl LogClock {
     /// Dates without a zone are in `zone`; the first without a year is taken to lie before `today`.
     pub fn new(zone: TimeZone, today: Timestamp) -> Self {
-        let last_minute = LastMinute::default();
-        Self { zone, today, latest: None, last_minute, extra_day: None, known: None, guessed: false }
+        let last_hour = LastHour::default();
+        Self { zone, today, latest: None, last_hour, extra_day: None, known: None, guessed: false }
     }
 
     /// The time of the last dated line.
@@ -115,23 +113,23 @@ impl LogClock {
     }
 
     /// A line without a readable date has the time of the one before it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn advance(&mut self, stamp: Stamp<'_>) -> Timestamp {
-        let Some(at) = self.known.or_else(|| self.last_minute.time_within(stamp)) else {
-            return self.advance_to_another_minute(stamp);
+        let Some(at) = (if self.known.is_some() { self.known } else { self.last_hour.time_within(stamp) }) else {
+            return self.advance_to_another_hour(stamp);
         };
         (self.guessed, self.latest) = (false, Some(at));
         at
     }
 
     #[inline(never)]
-    fn advance_to_another_minute(&mut self, stamp: Stamp<'_>) -> Timestamp {
-        let (mut last_minute, mut lacks_month) = (self.last_minute, false);
-        let at = last_minute.time_of(stamp, |written| {
+    fn advance_to_another_hour(&mut self, stamp: Stamp<'_>) -> Timestamp {
+        let (mut last_hour, mut lacks_month) = (self.last_hour, false);
+        let at = last_hour.time_of(stamp, |written| {
             lacks_month = written.day.month == 0;
             self.resolve(written)
         });
-        (self.last_minute, self.guessed, self.latest) = (last_minute, at.is_none() || lacks_month, at.or(self.latest));
+        (self.last_hour, self.guessed, self.latest) = (last_hour, at.is_none() || lacks_month, at.or(self.latest));
         self.latest.unwrap_or(self.today)
     }
 
