@@ -90,18 +90,24 @@ impl<'a> Entry<'a> {
     fn undated(line: &'a [u8]) -> Self {
         let line = line.skip(BOM).trim_ascii_start();
         let past_priority = past_priority(line);
-        past_priority.and_then(|rest| Self::rfc5424(rest.after("1 ")?)).unwrap_or_else(|| {
-            let rest = past_priority.unwrap_or(line);
+        let (rest, has_priority) = (past_priority.unwrap_or(line), past_priority.is_some());
+        rest.after("1 ").and_then(|fields| Self::rfc5424(fields, has_priority, rest)).unwrap_or_else(|| {
             let (stamp, body) = stamp::split(rest.skip(" ")).unwrap_or((Stamp::Absent, rest));
-            let entry = Self { stamp, has_priority: past_priority.is_some(), ..Self::of_body(body) };
+            let entry = Self { stamp, has_priority, ..Self::of_body(body) };
             if matches!(stamp, Stamp::Unusual(_)) { Self { as_written: Some(rest), ..entry } } else { entry }
         })
     }
 
-    fn rfc5424(text: &'a [u8]) -> Option<Self> {
-        let (date, rest) = text.cut_at(b' ')?;
-        let stamp = stamp::split(date).map_or(Stamp::Absent, |(stamp, _)| stamp);
-        Some(Self { stamp, has_priority: true, ..Self::of_rfc5424_fields(rest)? })
+    /// `fields` follow the version in `line`. A file may lack the priority, and then the date must show the format.
+    fn rfc5424(fields: &'a [u8], has_priority: bool, line: &'a [u8]) -> Option<Self> {
+        let (date, rest) = fields.cut_at(b' ')?;
+        let stamp = stamp::split(date).map(|(stamp, _)| stamp).or(has_priority.then_some(Stamp::Absent))?;
+        Some(Self {
+            stamp,
+            has_priority,
+            as_written: (!has_priority).then_some(line),
+            ..Self::of_rfc5424_fields(rest)?
+        })
     }
 
     fn of_rfc5424_fields(text: &'a [u8]) -> Option<Self> {
@@ -165,6 +171,13 @@ impl<'a> Entry<'a> {
         if let Some(priority) = first.after("<") {
             // FreeBSD's `syslogd -v`: `<2.4>` or `<mail.warn>` before the host.
             priority.before(">").filter(|priority| is_name(priority) && priority.contains(&b'.'))?;
+            with_host(rest)
+        } else if first
+            .after("[")
+            .and_then(|time| time.number()?.1.after(".")?.number())
+            .is_some_and(|(_, end)| end == b"]")
+        {
+            // OpenWrt's `logread -t` repeats the time.
             with_host(rest)
         } else if let Some(tag) = first.after("[") {
             // metalog. nginx has a level and SOGo a pid in that place.

@@ -28,7 +28,7 @@ impl<'a> Repeat<'a> {
         if let Some(rest) = message.after("message repeated ") {
             let (times, rest) = times(rest)?;
             let text = rest.after(": [")?.skip(" ");
-            return Some(Self::Quoted(times, text.before("]").unwrap_or(text)));
+            return Some(Self::Quoted(times, text.trim_ascii_end().before("]").unwrap_or(text)));
         }
         let (times, rest) = times(message.after("last message repeated ")?)?;
         rest.is_empty().then_some(Self::Previous(times))

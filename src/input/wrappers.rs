@@ -26,6 +26,8 @@ enum Wrapper {
     /// `docker logs --timestamps`.
     Timestamp,
     Compose,
+    /// `docker service logs --timestamps`. Without them it writes as Compose does.
+    Swarm,
     JournalJson,
     JournalExport {
         has_crlf: bool,
@@ -83,6 +85,9 @@ impl Unwrapper {
                 let (at, text) = added_timestamp(text).map_or((None, text), |(at, text)| (Some(at), text));
                 out.push(Line { text, at, container, ..output });
             }),
+            Wrapper::Swarm => {
+                swarm(text).map(|(at, container, text)| out.push(Line { text, at: Some(at), container, ..output }))
+            }
             Wrapper::JournalJson => self.journal().decode_json(text, out),
             Wrapper::JournalExport { .. } => return self.push(record.skip("\u{feff}"), out),
         };
@@ -116,6 +121,7 @@ impl Unwrapper {
 fn recognise(text: &[u8], has_crlf: bool) -> Option<Wrapper> {
     Some(match text {
         _ if cri(text).is_some() => Wrapper::Cri,
+        _ if swarm(text).is_some() => Wrapper::Swarm,
         _ if added_timestamp(text).is_some() => Wrapper::Timestamp,
         _ if compose(text).is_some() => Wrapper::Compose,
         // Whether this time is the line's own or a wrapper's shows only on a line with a header.
@@ -175,6 +181,12 @@ fn compose(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let rest = if text.begins("[") { rest.after("]")? } else { rest };
     let inner = if text.begins("[pod/") { rest } else { rest.trim_ascii_start().after("|")? };
     (!name.is_empty() && matches!(inner, [] | [b' ', ..])).then(|| (name, inner.skip(" ")))
+}
+
+/// `time task@node    | text`.
+fn swarm(text: &[u8]) -> Option<(Timestamp, &[u8], &[u8])> {
+    let (at, rest) = added_timestamp(text)?;
+    compose(rest).filter(|(task, _)| task.contains(&b'@')).map(|(task, text)| (at, task, text))
 }
 
 /// What follows `file:`, `file:12:` or `12:`.

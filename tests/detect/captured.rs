@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use fail2ban_proxy::detect::{Builtins, Detector, LogClock, Outcome, Settings, Source};
+use fail2ban_proxy::detect::{Builtins, Detector, Failure, LogClock, Observation, Outcome, Settings, Source};
 use jiff::tz::TimeZone;
 use serde::Deserialize;
 
@@ -125,6 +125,26 @@ fn each_case_of_debian_12_and_13_holds_from_one_source_or_two() {
             // Roundcube's own IMAP connection comes from loopback.
             assert!(counts.keys().all(|ip| *ip == case.client || ip.is_loopback()), "{}", case.name);
         }
+    }
+}
+
+#[test]
+fn trailing_spaces_change_no_count_and_no_account() {
+    let observed = |case: &Case, end: &str| {
+        let (mut detector, mut clock) = (Detector::new(all_services()), LogClock::new(TimeZone::UTC, START));
+        let mut all = Vec::new();
+        let mut note = |seen: Observation<'_>, _| match seen {
+            Observation::Failure(failure) => all.push(format!("{:?}", Failure { line: b"", ..failure })),
+            other => all.push(format!("{other:?}")),
+        };
+        for line in &case.lines {
+            detector.recorded_line(format!("{line}{end}").as_bytes(), Source(1), 0, &mut clock, &mut note);
+        }
+        detector.finish(&mut note);
+        all
+    };
+    for case in cases().into_iter().chain(cases_in("debian13.jsonl")) {
+        assert_eq!(observed(&case, "  "), observed(&case, ""), "{}", case.name);
     }
 }
 

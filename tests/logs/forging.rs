@@ -44,6 +44,9 @@ fn hostile_text(random: &mut Rng) -> String {
         "\u{feff}",
         " | ",
         "mail  | ",
+        "mail.1.x8k2@node    | ",
+        "[1772445600.123] ",
+        "1 ",
         "mail.log:",
         "mail[1]: ",
         "MESSAGE=",
@@ -117,12 +120,13 @@ fn wrap(form: usize, container: &str, line: &str) -> Vec<u8> {
         7 => format!("{container}  | {line}\n").into(),
         8 => format!("\x1b[36m{container}  | \x1b[0m{TIME} {line}\n").into(),
         9 => format!("mail.log.1:{line}\n").into(),
+        10 => format!("{TIME} {container}.1.x8k2@node    | {line}\n").into(),
         _ => format!("{line}\n").into(),
     }
 }
 
 const DRIVERS: usize = 4;
-const FORMS: usize = 11;
+const FORMS: usize = 12;
 
 #[test]
 fn a_clients_text_stays_text_in_every_wrapper() {
