@@ -74,7 +74,7 @@ impl Evidence {
     }
 
     pub fn findings(&self, trail: Trail) -> Findings {
-        let (mut findings, mut accounts) = (Findings::default(), Vec::new());
+        let (mut findings, mut last_account) = (Findings::default(), &[][..]);
         let entries = std::iter::successors(self.entry(trail), |entry| self.entry(entry.previous));
         for Entry { at, pattern, account, line, .. } in entries.take(ENTRIES_SEARCHED) {
             if findings.pattern.is_empty() {
@@ -86,12 +86,15 @@ impl Evidence {
                 push_printable(&mut dated, line, LINE_BYTES);
                 findings.lines.push(dated);
             }
-            if !account.is_empty() && accounts.len() < ACCOUNTS_SHOWN && !accounts.contains(&account) {
-                accounts.push(account);
+            if std::mem::replace(&mut last_account, account) != account && findings.accounts.len() < ACCOUNTS_SHOWN {
+                let account = printable(account, NAME_BYTES);
+                findings
+                    .accounts
+                    .extend((!account.is_empty() && !findings.accounts.contains(&account)).then_some(account));
             }
         }
         findings.lines.reverse();
-        findings.accounts = accounts.iter().rev().map(|account| printable(account, NAME_BYTES)).collect();
+        findings.accounts.reverse();
         findings
     }
 
@@ -118,6 +121,16 @@ impl Evidence {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn names_that_look_alike_are_shown_once() {
+        let (mut evidence, ip, at) = (Evidence::default(), [192, 0, 2, 1].into(), Timestamp(0));
+        let trail =
+            [&b"j\xe0rg"[..], b"", b"j\xe1rg", b"eva", b"eva"].into_iter().fold(Trail::default(), |trail, account| {
+                evidence.add(trail, &Failure { ip, at, pattern: "p", severity: 1, count: 1, account, line: b"x" })
+            });
+        assert_eq!(evidence.findings(trail).accounts, ["j\u{fffd}rg", "eva"]);
+    }
 
     #[test]
     fn a_trail_never_shows_another_networks_lines() {

@@ -140,7 +140,9 @@ impl<V: Fields + Default> Fields for Vec<V> {
 
 impl<V: Fields + Default> Fields for SmallVec<[V; 1]> {
     fn walk(&mut self, pass: &mut Pass<'_>) {
-        self.resize_with(walked_length(self.len(), pass), V::default);
+        let length = walked_length(self.len(), pass);
+        self.reserve_exact(length.saturating_sub(self.len()));
+        self.resize_with(length, V::default);
         self.iter_mut().for_each(|item| item.walk(pass));
     }
 }

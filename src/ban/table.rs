@@ -94,10 +94,9 @@ impl Names {
 
 #[derive(Default)]
 pub struct BanTable {
-    /// By /24, whose members are often looked for.
-    pub(super) records: Trie<Record, 24>,
+    pub(super) records: Trie<Record>,
     /// The real records that bans of a dry run stand in for, until it ends.
-    covered: Trie<Record, 24>,
+    covered: Trie<Record>,
     /// May hold entries of bans since lifted or replaced; they are skipped when due.
     expiries: BinaryHeap<Reverse<Due>>,
     patterns: Names,

@@ -9,10 +9,6 @@ use super::trie::Trie;
 use crate::address::Network;
 use crate::time::Timestamp;
 
-/// At most 16 neighbouring IPv4 addresses share a root. Only an administrator's commands ask for a wider range.
-const DEPTH: u8 = 28;
-/// So few roots stay in the processor's cache.
-const STRIDE: u8 = 13;
 /// How many entries compete to stay when the table is full.
 const EVICTION_SAMPLE: usize = 8;
 
@@ -67,7 +63,7 @@ impl<V: Fields> Fields for Entry<V> {
 
 #[derive(Default)]
 pub(super) struct Tracked<V> {
-    trie: Trie<Entry<V>, DEPTH, STRIDE>,
+    trie: Trie<Entry<V>>,
     /// The slot where the next eviction starts looking.
     hand: usize,
     /// Stored entries that have been removed since the last save.

@@ -5,8 +5,11 @@
 //! which lets a long job walk the trie in slices while it changes. Growing never rehashes.
 //! Indexes come only from the arenas themselves, never from input.
 
+mod roots;
+
 use smallvec::SmallVec;
 
+use self::roots::Roots;
 use crate::address::Network;
 
 /// Nothing, an entry's slot (with `LEAF` set) or a branch's slot.
@@ -14,8 +17,8 @@ type Link = u32;
 const NONE: Link = u32::MAX;
 const LEAF: Link = 1 << 31;
 
-/// In IPv6 the bits that choose the root end with a provider's /32.
-const IPV6_DEPTH: u8 = 32;
+/// A block of addresses is dense once a search in it passes this many branches.
+const DENSE: u8 = 8;
 
 /// Everything below a branch shares its first `bit` bits. It has at least two links.
 #[derive(Clone, Copy)]
@@ -48,24 +51,21 @@ pub(super) struct Gap {
     place: Place,
     /// The bits that come before any branch that was not passed.
     passed: u8,
+    branches: u8,
 }
 
-/// An IPv4 key's first `DEPTH` bits, folded into `STRIDE` bits, choose its root. Among a million bans that halves
-/// a look-up's cache misses. A greater depth keeps the trie shallow where addresses are dense, but the search
-/// of a range that is wider than the depth must visit many roots.
-pub struct Trie<V, const DEPTH: u8 = 16, const STRIDE: u8 = 16> {
-    /// Inverted, so that an empty root is zero and its page is never touched. Made on first use.
-    roots: Vec<Link>,
+pub struct Trie<V> {
+    roots: Roots,
     branches: Vec<Branch>,
     entries: Vec<Option<(Network, V)>>,
     free_branches: Vec<Link>,
     free_entries: Vec<Link>,
 }
 
-impl<V, const DEPTH: u8, const STRIDE: u8> Default for Trie<V, DEPTH, STRIDE> {
+impl<V> Default for Trie<V> {
     fn default() -> Self {
         Self {
-            roots: Vec::new(),
+            roots: Roots::default(),
             branches: Vec::new(),
             entries: Vec::new(),
             free_branches: Vec::new(),
@@ -79,10 +79,7 @@ fn side(key: &Network, bit: u8) -> usize {
     std::hint::select_unpredictable(key.prefix() == bit, OWN, key.bit(bit).into())
 }
 
-impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
-    /// After the roots of IPv4 and of IPv6 comes one in each for the ranges that are wider than the depth.
-    const FIRST_WIDE: usize = 2 << STRIDE;
-
+impl<V> Trie<V> {
     pub fn len(&self) -> usize {
         self.entries.len() - self.free_entries.len()
     }
@@ -144,15 +141,13 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
     #[inline(always)]
     pub fn covering(&self, key: &Network) -> impl Iterator<Item = (Network, &V)> {
         let (key, bits) = (*key, key.bits());
-        let root = Self::root_of(&key);
-        let (mut link, mut next) =
-            (if root < Self::FIRST_WIDE { self.root(Self::wide_root_of(&key)) } else { NONE }, self.root(root));
+        let [mut link, mut next, mut last] = self.roots.above(&key);
         std::iter::from_fn(
             #[inline(always)]
             move || {
-                while link != NONE || next != NONE {
-                    if link == NONE {
-                        link = std::mem::replace(&mut next, NONE);
+                while link & next & last != NONE {
+                    while link == NONE {
+                        (link, next, last) = (next, last, NONE);
                     }
                     let candidate = match self.branch(link) {
                         Some(branch) if branch.bit < key.prefix() => {
@@ -175,17 +170,9 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
     }
 
     /// The entries that `range` covers.
-    pub fn within<'t>(&'t self, range: &Network) -> impl Iterator<Item = (Network, &'t V)> + use<'t, V, DEPTH, STRIDE> {
+    pub fn within<'t>(&'t self, range: &Network) -> impl Iterator<Item = (Network, &'t V)> + use<'t, V> {
         let range = *range;
-        let missing_bits = Self::depth_of(&range).saturating_sub(range.prefix());
-        let count = 1 << missing_bits.min(STRIDE);
-        let first = Self::block_of(&range) / count * count;
-        let roots = (missing_bits > 0)
-            .then(|| Self::wide_root_of(&range))
-            .into_iter()
-            .chain(first..self.roots.len().min(first + count));
-        let mut subtrees =
-            roots.filter(|root| self.root(*root) != NONE).filter_map(move |root| self.subtree(root, &range));
+        let mut subtrees = self.roots.within(&range).filter_map(move |root| self.subtree(root, &range));
         let mut pending = SmallVec::<[Link; 16]>::new();
         std::iter::from_fn(move || {
             loop {
@@ -222,32 +209,49 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
     /// As [`Self::slot_of`], for a key that is to be added if it is not there.
     #[inline]
     pub(super) fn locate(&self, key: &Network) -> Result<usize, Gap> {
-        let (mut link, bits, mut parent) = (self.root(Self::root_of(key)), key.bits(), None);
+        let (mut link, bits, mut parent, mut branches) = (self.roots.get(self.roots.of(key)), key.bits(), None, 0);
         while let Some(branch) =
             self.branch(link).filter(|branch| branch.bit < key.prefix() && branch.child(bits) != NONE)
         {
-            (parent, link) = (Some((link, branch.bit)), branch.child(bits));
+            (parent, link, branches) = (Some((link, branch.bit)), branch.child(bits), branches + 1);
         }
         let own = self.branch(link).map_or(link, |branch| branch.links[OWN]);
         match parent {
             _ if self.leaf(own).is_some_and(|(network, _)| network == *key) => Ok((own & !LEAF) as usize),
-            Some((parent, bit)) => Err(Gap { place: Place::Below(parent, side(key, bit)), passed: bit + 1 }),
-            None => Err(Gap { place: Place::Root(Self::root_of(key)), passed: 0 }),
+            Some((parent, bit)) => Err(Gap { place: Place::Below(parent, side(key, bit)), passed: bit + 1, branches }),
+            None => Err(Gap { place: Place::Root(self.roots.of(key)), passed: 0, branches }),
         }
     }
 
     /// Adds the key that `gap` was found for, and returns its slot.
     pub(super) fn fill(&mut self, gap: Gap, key: Network, value: V) -> usize {
+        let (leaf, is_dense) = (self.new_leaf(key, value), gap.branches >= DENSE);
+        self.attach(gap, key, leaf);
+        if is_dense && let Some(former) = self.roots.divide(&key) {
+            self.attach_anew(former);
+        }
+        (leaf & !LEAF) as usize
+    }
+
+    /// Takes apart a subtree that has lost its root. Its entries keep their slots.
+    #[cold]
+    fn attach_anew(&mut self, link: Link) {
+        if let Some(&Branch { links, .. }) = self.branch(link) {
+            self.free_branches.push(link);
+            links.into_iter().for_each(|link| self.attach_anew(link));
+        } else if let Some((key, _)) = self.leaf(link)
+            && let Err(gap) = self.locate(&key)
+        {
+            self.attach(gap, key, link);
+        }
+    }
+
+    fn attach(&mut self, gap: Gap, key: Network, leaf: Link) {
         // No entry shares more leading bits with the key.
-        let Some(nearest) = self.any_entry(self.link(gap.place)) else {
-            let leaf = self.new_leaf(key, value);
-            self.set_link(gap.place, leaf);
-            return (leaf & !LEAF) as usize;
-        };
+        let Some(nearest) = self.any_entry(self.link(gap.place)) else { return self.set_link(gap.place, leaf) };
         let shared = ((key.bits() ^ nearest.bits()).leading_zeros() as u8).min(key.prefix()).min(nearest.prefix());
-        let place = if shared >= gap.passed { gap.place } else { self.descend(Self::root_of(&key), &key, shared) };
+        let place = if shared >= gap.passed { gap.place } else { self.descend(self.roots.of(&key), &key, shared) };
         let below = self.link(place);
-        let leaf = self.new_leaf(key, value);
         if self.branch(below).is_some_and(|branch| branch.bit == shared) {
             self.set_link(Place::Below(below, side(&key, shared)), leaf);
         } else {
@@ -257,11 +261,10 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
             let branch = allocate(&mut self.branches, &mut self.free_branches, Branch { links, bit: shared });
             self.set_link(place, branch);
         }
-        (leaf & !LEAF) as usize
     }
 
     pub fn remove(&mut self, key: &Network) -> Option<V> {
-        let (mut parent, mut place) = (None, Place::Root(Self::root_of(key)));
+        let (mut parent, mut place) = (None, Place::Root(self.roots.of(key)));
         let mut link = self.link(place);
         while let Some(branch) = self.branch(link).filter(|branch| branch.bit <= key.prefix()) {
             let next = if branch.bit < key.prefix() { branch.child(key.bits()) } else { branch.links[OWN] };
@@ -282,7 +285,7 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
     }
 
     pub fn slot_of(&self, key: &Network) -> Option<usize> {
-        let (mut link, bits) = (self.root(Self::root_of(key)), key.bits());
+        let (mut link, bits) = (self.roots.get(self.roots.of(key)), key.bits());
         while let Some(branch) = self.branch(link) {
             link = if branch.bit < key.prefix() { branch.child(bits) } else { branch.links[OWN] };
         }
@@ -307,25 +310,6 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
         place
     }
 
-    fn depth_of(key: &Network) -> u8 {
-        if key.is_ipv6() { IPV6_DEPTH } else { DEPTH }
-    }
-
-    fn root_of(key: &Network) -> usize {
-        if key.prefix() < Self::depth_of(key) { Self::wide_root_of(key) } else { Self::block_of(key) }
-    }
-
-    fn wide_root_of(key: &Network) -> usize {
-        Self::FIRST_WIDE + usize::from(key.is_ipv6())
-    }
-
-    /// The roots of a range are an aligned run.
-    fn block_of(key: &Network) -> usize {
-        let bits = (key.bits() >> 96) as u32 >> (32 - Self::depth_of(key));
-        let block = (bits ^ bits >> STRIDE) as usize % (1 << STRIDE);
-        (usize::from(key.is_ipv6()) << STRIDE) + block
-    }
-
     fn branch(&self, link: Link) -> Option<&Branch> {
         // Leaves and `NONE` lie beyond any arena.
         self.branches.get(link as usize)
@@ -335,25 +319,16 @@ impl<V, const DEPTH: u8, const STRIDE: u8> Trie<V, DEPTH, STRIDE> {
         self.slot((link ^ LEAF) as usize)
     }
 
-    fn root(&self, root: usize) -> Link {
-        self.roots.get(root).map_or(NONE, |inverted| !inverted)
-    }
-
     fn link(&self, place: Place) -> Link {
         match place {
-            Place::Root(root) => self.root(root),
+            Place::Root(root) => self.roots.get(root),
             Place::Below(branch, side) => self.branches[branch as usize].links[side],
         }
     }
 
     fn set_link(&mut self, place: Place, link: Link) {
         match place {
-            Place::Root(root) => {
-                if self.roots.is_empty() {
-                    self.roots = vec![!NONE; Self::FIRST_WIDE + 2];
-                }
-                self.roots[root] = !link;
-            }
+            Place::Root(root) => self.roots.set(root, link),
             Place::Below(branch, side) => self.branches[branch as usize].links[side] = link,
         }
     }
@@ -382,7 +357,7 @@ impl FromIterator<Network> for Trie<()> {
     }
 }
 
-impl<V, const DEPTH: u8, const STRIDE: u8> std::fmt::Debug for Trie<V, DEPTH, STRIDE> {
+impl<V> std::fmt::Debug for Trie<V> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Trie({} entries)", self.len())
     }
@@ -401,23 +376,25 @@ mod tests {
         let ip = match random.u8(..3) {
             0 => IpAddr::V4(v4),
             1 => IpAddr::V6(v4.to_ipv6_mapped()),
-            _ => IpAddr::V6(Ipv6Addr::from_bits(random.u128(..) & (0x81 << 120 | 3 << 95 | 3 << 63 | 3))),
+            _ => IpAddr::V6(Ipv6Addr::from_bits(random.u128(..) & (0x81 << 120 | 3 << 99 | 3 << 63 | 3))),
         };
         Network::new(ip, random.choice([0, 1, 7, 8, 15, 16, 23, 24, 27, 28, 31, 32, 64, 65, 127, 128, 128]).unwrap())
     }
 
     #[test]
     fn agrees_with_a_linear_scan() {
-        compare_with_a_linear_scan::<16, 16>();
-        compare_with_a_linear_scan::<24, 16>();
-        compare_with_a_linear_scan::<28, 13>();
-    }
-
-    fn compare_with_a_linear_scan<const DEPTH: u8, const STRIDE: u8>() {
-        for seed in (0..40).step_by(3) {
+        for seed in 0..40 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut trie, mut plain) = (Trie::<_, DEPTH, STRIDE>::default(), BTreeMap::new());
+            let (mut trie, mut plain) = (Trie::default(), BTreeMap::new());
             for value in 0..600 {
+                // Half-way through, every other run makes two blocks dense.
+                for bit in (0..16).filter(|_| value == 300 && seed % 2 == 0).rev() {
+                    for ip in
+                        [IpAddr::V4(Ipv4Addr::from_bits(1 << bit)), IpAddr::V6(Ipv6Addr::from_bits(1 << (90 + bit)))]
+                    {
+                        assert_eq!(trie.insert(Network::host(ip), value), plain.insert(Network::host(ip), value));
+                    }
+                }
                 let key = random_network(&mut random);
                 if random.u64(..40) > seed {
                     assert_eq!(trie.insert(key, value), plain.insert(key, value));
@@ -441,8 +418,19 @@ mod tests {
     }
 
     #[test]
+    fn dense_blocks_are_divided_up_to_a_limit_and_stay_in_order() {
+        let hosts =
+            (0..40 << 9).map(|n: u32| Network::host(Ipv4Addr::from_bits((n >> 9) << 16 | (n % 512 * 3)).into()));
+        let trie: Trie<()> = hosts.clone().collect();
+        assert!(trie.within(&Network::default()).map(|(network, _)| network).eq(hosts.clone()));
+        assert!(hosts.clone().all(|host| trie.get(&host).is_some() && trie.covers(&host)));
+        let roots: std::collections::BTreeSet<_> = hosts.map(|host| trie.roots.of(&host)).collect();
+        assert_eq!(roots.len(), 32 * 96 + 8);
+    }
+
+    #[test]
     fn freed_nodes_are_reused() {
-        let mut trie = Trie::<()>::default();
+        let mut trie = Trie::default();
         let host = |n: u32| Network::host(Ipv4Addr::from_bits(n.wrapping_mul(2_654_435_761)).into());
         for n in 0..10_000u32 {
             trie.insert(host(n), ());

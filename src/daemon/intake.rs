@@ -105,6 +105,7 @@ impl Intake {
         received: Received<'_>,
     ) {
         metrics.intake_mut(stream.transport).lines.add(1, now);
+        // This way a plain line is not copied.
         if self.containers.is_empty() {
             return self.read(state, metrics, now, stream, received);
         }

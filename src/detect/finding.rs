@@ -89,7 +89,7 @@ impl<'a> Guess<'a> {
     }
 
     pub fn by_mechanism(self, mechanism: &[u8]) -> Self {
-        let name = <[u8; 5]>::try_from(mechanism).map(|name| name.map(|letter| letter | b' '));
+        let name = <[u8; 5]>::try_from(mechanism).map(|name| name.map(|letter| letter.to_ascii_lowercase()));
         Self { is_plain: name.is_ok_and(|name| name == *b"plain" || name == *b"login"), ..self }
     }
 }

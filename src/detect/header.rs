@@ -68,8 +68,8 @@ impl<'a> Entry<'a> {
         buffer
     }
 
-    /// What patterns are tried on, in order: [`Self::text`], that without trailing spaces, and then the line
-    /// as it was written and as it was `wrapped`, where those differ from it.
+    /// What patterns are tried on, in order: [`Self::text`], the line as it was written, without and with its date,
+    /// and as it was `wrapped`, where those differ from it. Each is followed by itself without trailing spaces.
     pub fn texts<'b>(
         &self,
         wrapped: &'b [u8],
@@ -79,11 +79,13 @@ impl<'a> Entry<'a> {
         'a: 'b,
     {
         let text = self.text(buffer);
-        let trimmed = Some(text.trim_ascii_end()).filter(|trimmed| trimmed.len() < text.len());
+        let written = self.as_written.filter(|_| self.body.is_none()).and_then(stamp::split).map(|(_, body)| body);
         let wrapped = (!wrapped.is_empty())
             .then(|| Entry::parse(wrapped))
             .map(|outer| outer.as_written.or(outer.body).unwrap_or(outer.message));
-        [Some(text), trimmed, self.as_written, wrapped].into_iter().flatten()
+        let trimmed = |text: &'b [u8]| Some(text.trim_ascii_end()).filter(|trimmed| trimmed.len() < text.len());
+        let texts = [Some(text), written, self.as_written, wrapped].into_iter().flatten();
+        texts.flat_map(move |text| std::iter::once(text).chain(trimmed(text)))
     }
 
     /// For a line that has something before its date, or no date.
@@ -172,11 +174,7 @@ impl<'a> Entry<'a> {
             // FreeBSD's `syslogd -v`: `<2.4>` or `<mail.warn>` before the host.
             priority.before(">").filter(|priority| is_name(priority) && priority.contains(&b'.'))?;
             with_host(rest)
-        } else if first
-            .after("[")
-            .and_then(|time| time.number()?.1.after(".")?.number())
-            .is_some_and(|(_, end)| end == b"]")
-        {
+        } else if is_unix_time(first) {
             // OpenWrt's `logread -t` repeats the time.
             with_host(rest)
         } else if let Some(tag) = first.after("[") {
@@ -254,6 +252,12 @@ pub(super) fn without_priority(line: &[u8]) -> (bool, &[u8]) {
 fn past_solaris_id(text: &[u8]) -> Option<&[u8]> {
     let (priority, rest) = text.number()?.1.after(" ")?.word();
     priority.before("]")?.cut_at(b'.').filter(|(_, level)| is_level(level)).map(|_| rest)
+}
+
+/// `[1797239702.123]`. The seconds since boot, which look the same, are far fewer.
+fn is_unix_time(word: &[u8]) -> bool {
+    let number = word.after("[").and_then(|time| time.before("]")?.number());
+    matches!(number, Some((1_000_000_000.., [b'.', ..])))
 }
 
 fn is_level(word: &[u8]) -> bool {

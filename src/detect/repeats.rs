@@ -31,7 +31,7 @@ impl<'a> Repeat<'a> {
             return Some(Self::Quoted(times, text.trim_ascii_end().before("]").unwrap_or(text)));
         }
         let (times, rest) = times(message.after("last message repeated ")?)?;
-        rest.is_empty().then_some(Self::Previous(times))
+        rest.trim_ascii_end().is_empty().then_some(Self::Previous(times))
     }
 }
 

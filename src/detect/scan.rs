@@ -14,7 +14,7 @@ pub trait Scan {
     fn begins(&self, prefix: &str) -> bool;
     fn begins_any(&self, prefixes: &[&str]) -> bool;
     fn has(&self, needle: &str) -> bool;
-    /// Every place at which `needle` begins.
+    /// Every place at which `needle` begins, even where two overlap.
     fn places_of(&self, needle: &str) -> impl Iterator<Item = usize>;
     /// The text on both sides of the first `needle`.
     fn cut(&self, needle: &str) -> Option<Halves<'_>>;

@@ -12,7 +12,7 @@ use super::lines::{Line, Lines};
 use super::partial::Partials;
 use crate::detect::header::Entry;
 use crate::detect::scan::{ByteSet, Scan};
-use crate::detect::stamp;
+use crate::detect::stamp::{self, Stamp};
 use crate::time::Timestamp;
 
 const ESCAPE: u8 = 0x1b;
@@ -107,7 +107,9 @@ impl Unwrapper {
             self.has_file_names = true;
             Some(wrapper)
         });
-        if self.wrapper.is_none() && Entry::parse(text).has_priority {
+        let has_header =
+            |entry: Entry<'_>| entry.has_priority || (entry.stamp != Stamp::Absent && !entry.tag.is_empty());
+        if self.wrapper.is_none() && has_header(Entry::parse(text)) {
             self.wrapper = Some(Wrapper::None);
         }
     }
@@ -186,7 +188,9 @@ fn compose(text: &[u8]) -> Option<(&[u8], &[u8])> {
 /// `time task@node    | text`.
 fn swarm(text: &[u8]) -> Option<(Timestamp, &[u8], &[u8])> {
     let (at, rest) = added_timestamp(text)?;
-    compose(rest).filter(|(task, _)| task.contains(&b'@')).map(|(task, text)| (at, task, text))
+    compose(rest)
+        .filter(|(task, _)| task.until(b"@").0.contains(&b'.') && task.contains(&b'@') && rest.has("    | "))
+        .map(|(task, text)| (at, task, text))
 }
 
 /// What follows `file:`, `file:12:` or `12:`.

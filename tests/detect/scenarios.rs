@@ -1,5 +1,7 @@
 //! The scenario files in tests/fixtures/logs, whose README gives the notation.
 
+use fail2ban_proxy::detect::Settings;
+
 use crate::support::{all_services, fixture, observe, spec, with_patterns};
 
 pub const FILES: [&str; 8] =
@@ -41,4 +43,25 @@ fn every_built_in_pattern_can_be_named_in_the_configuration() {
     let names: std::collections::BTreeSet<_> = failures.filter_map(|(_, rest)| rest.split(' ').next()).collect();
     let settings = with_patterns(names.into_iter().map(|name| spec(name, "")).collect());
     assert!(settings.patterns.specs().len() > 12);
+}
+
+#[test]
+fn a_login_after_the_first_databases_refusal_counts_nothing_in_a_flood() {
+    let refusal =
+        |name: &str, ip: &str, n: u32| format!("mail dovecot: auth: passwd-file({name},{ip},<s{n}>): unknown user");
+    let lines = (0..20).flat_map(|round| {
+        let others = (round * 1000..(round + 1) * 1000).map(move |n| refusal(&format!("x{n}"), "203.0.113.9", n));
+        let login =
+            format!("mail dovecot: imap-login: Login: user=<u{round}>, method=PLAIN, rip=192.0.2.7, lip=192.0.2.1");
+        [refusal(&format!("u{round}"), "192.0.2.7", round)].into_iter().chain(others).chain([login])
+    });
+    let counted: Vec<_> = observe(&Settings::default(), lines).counts.into_keys().map(|ip| ip.to_string()).collect();
+    assert_eq!(counted, ["203.0.113.9"]);
+}
+
+#[test]
+fn a_repeat_may_have_trailing_spaces() {
+    let failure = "Dec 20 10:00:00 mail postfix/smtpd[1]: warning: x[192.0.2.7]: SASL LOGIN authentication failed: x";
+    let lines = [failure, "Dec 20 10:00:01 mail last message repeated 3 times  "];
+    assert_eq!(observe(&Settings::default(), lines).total(), 4);
 }

@@ -59,3 +59,8 @@ fn an_absurd_time_does_not_hang_or_hide_later_lines() {
         1
     );
 }
+
+#[test]
+fn seconds_since_boot_are_not_taken_for_a_time() {
+    assert_eq!(replay("", log((1..9).map(|day| format!("[{}.123456]", day * 86_400)))).count(), 0);
+}

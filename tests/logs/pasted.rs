@@ -40,6 +40,12 @@ fn a_pattern_for_the_line_as_it_stands_still_matches() {
         (r"^web-1 +\| bad from <IP>", "web-1  | bad from IP"),
         (r"^dec \d+ \S+ mx app: bad from <IP>", "dec 14 10:00:00 mx app: bad from IP"),
         (r"^\[app\] bad from <IP>", "Mar  2 10:00:00 [app] bad from IP"),
+        (
+            r"^\[[\d.]+\] mail.warn app: bad from <IP>$",
+            "Mon Mar  2 10:00:00 2026 [1772445600.123] mail.warn app: bad from IP",
+        ),
+        (r"^1 \S+ mx app 7 - - bad from <IP>$", "1 2026-03-02T10:00:00Z mx app 7 - - bad from IP "),
+        (r"^\S+ \S+ mx app: bad from <IP>$", "3月2日 10:00:00 mx app: bad from IP "),
         (r"^app: 100%% \[\] [a-z&&[^x]]+ from <IP> $", "app: 100%% [] bad from IP "),
         (r"from (\S+) to (?P<host>\S+)", "app: from IP to 198.51.100.9"),
     ] {

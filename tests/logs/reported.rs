@@ -41,6 +41,7 @@ fn other_spellings_of_wrappers_and_headers_are_read() {
         format!("Attaching to mail_1\n\x1b[36mmail_1  |\x1b[0m {time} {line}"),
         format!("mail_smtp.1.x8k2@node-1    | {line}"),
         format!("{time} mail_smtp.1.x8k2@node-1    | {line}"),
+        format!("{time} root@mx | starting\n{time} {line}"),
         format!("[pod/mail-0/postfix] {line}"),
         format!("mail.log:17:{line}"),
         format!("(standard input):{line}"),

@@ -52,6 +52,8 @@ pub struct Judge {
     outages: Outages,
     reports: Reports,
     waiting: VecDeque<Waiting>,
+    /// Some bits of the account of each. Every login is sought among them, which is quick as they lie side by side.
+    waiting_accounts: VecDeque<u16>,
     /// A bit for each service whose log is being read.
     logs: u32,
 }
@@ -228,11 +230,13 @@ impl Judge {
             return;
         }
         let account = self.ledger.account(attempt);
+        self.passdbs.note_login(account, line.now);
         let is_this = |waiting: &Waiting| waiting.account == Some(account) && line.at.since(waiting.kept.at) < WAIT;
-        if self.passdbs.note_login(account, line.now)
+        if self.waiting_accounts.contains(&(account as u16))
             && let Some(index) = self.waiting.iter().rposition(is_this)
         {
             self.waiting.remove(index);
+            self.waiting_accounts.remove(index);
         }
     }
 
@@ -240,6 +244,7 @@ impl Judge {
         if self.waiting.len() == MOST_WAITING {
             self.release_oldest(out);
         }
+        self.waiting_accounts.push_back(account.unwrap_or_default() as u16);
         self.waiting.push_back(Waiting {
             deadline: line.now + WAIT,
             account,
@@ -257,6 +262,7 @@ impl Judge {
         let Some(Waiting { deadline, tally, rule, witness, ip, count, kept, .. }) = self.waiting.pop_front() else {
             return;
         };
+        self.waiting_accounts.pop_front();
         let news = self.ledger.enter(tally, witness, count, deadline);
         self.outages.note_failures(self.ledger.client(ip), news, kept.at, deadline);
         out.kept_failure(rule, ip, news, &kept);

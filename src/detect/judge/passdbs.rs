@@ -23,7 +23,7 @@ struct Refusals {
 
 pub struct Passdbs {
     /// Of the latest guess at an account, both within each session and over all of a client's sessions.
-    /// When it is crowded, a guess may count once for each password database, and a good login as a failure.
+    /// When it is crowded, a guess may count once for each password database.
     guesses: Table<Refusals, 2048>,
     /// Steps that were seen to precede a good login. One that is crowded out costs a good login one failure.
     fall_through: Table<(), 64>,
@@ -61,13 +61,11 @@ impl Passdbs {
 
     /// Notes a good login. If it is the attempt that was last refused, the databases that refused it
     /// come before the one that knows the account, and their refusals prove nothing.
-    /// False if the account has not just been refused.
-    pub fn note_login(&mut self, account: Key, now: Timestamp) -> bool {
-        let Some(Refusals { last_at, steps }) = self.guesses.get(account, now).copied() else { return false };
-        for step in steps.into_iter().filter(|&step| step != 0 && now.since(last_at) <= SAME_ATTEMPT) {
+    pub fn note_login(&mut self, account: Key, now: Timestamp) {
+        let refusals = self.guesses.get(account, now).filter(|refusals| now.since(refusals.last_at) <= SAME_ATTEMPT);
+        for step in refusals.into_iter().flat_map(|refusals| refusals.steps).filter(|&step| step != 0) {
             self.fall_through.touch(mix(0, step.into()), now, FALL_THROUGH);
         }
-        true
     }
 
     pub fn may_fall_through(&mut self, step: u64, now: Timestamp) -> bool {
