@@ -387,7 +387,7 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let (mut trie, mut plain) = (Trie::default(), BTreeMap::new());
             for value in 0..600 {
-                // Half-way through, every other run makes two blocks dense.
+                // Half-way through, every other run makes a block of each family dense.
                 for bit in (0..16).filter(|_| value == 300 && seed % 2 == 0).rev() {
                     for ip in
                         [IpAddr::V4(Ipv4Addr::from_bits(1 << bit)), IpAddr::V6(Ipv6Addr::from_bits(1 << (90 + bit)))]

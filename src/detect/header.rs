@@ -174,7 +174,7 @@ impl<'a> Entry<'a> {
             // FreeBSD's `syslogd -v`: `<2.4>` or `<mail.warn>` before the host.
             priority.before(">").filter(|priority| is_name(priority) && priority.contains(&b'.'))?;
             with_host(rest)
-        } else if is_unix_time(first) {
+        } else if first.begins("[") && stamp::split_unix(body).is_some() {
             // OpenWrt's `logread -t` repeats the time.
             with_host(rest)
         } else if let Some(tag) = first.after("[") {
@@ -252,12 +252,6 @@ pub(super) fn without_priority(line: &[u8]) -> (bool, &[u8]) {
 fn past_solaris_id(text: &[u8]) -> Option<&[u8]> {
     let (priority, rest) = text.number()?.1.after(" ")?.word();
     priority.before("]")?.cut_at(b'.').filter(|(_, level)| is_level(level)).map(|_| rest)
-}
-
-/// `[1797239702.123]`. The seconds since boot, which look the same, are far fewer.
-fn is_unix_time(word: &[u8]) -> bool {
-    let number = word.after("[").and_then(|time| time.before("]")?.number());
-    matches!(number, Some((1_000_000_000.., [b'.', ..])))
 }
 
 fn is_level(word: &[u8]) -> bool {

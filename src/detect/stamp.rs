@@ -91,13 +91,17 @@ fn split_rare(line: &[u8]) -> Option<(Stamp<'_>, &[u8])> {
             let seconds = i64::from_str_radix(std::str::from_utf8(label.get(2..17)?).ok()?, 16).ok()?;
             Some((Stamp::Exact(Timestamp::from_seconds(seconds - 10)), rest))
         }
-        [b'1' | b'2', _, _, _, _, _, _, _, _, _, b'.', ..] => {
-            let (seconds, rest) = line.number()?;
-            let (millis, rest) = fraction(rest);
-            Some((Stamp::Exact(Timestamp::from_seconds(seconds.into()).shifted(millis)), rest.after(" ")?))
-        }
-        _ => None,
+        _ => split_unix(line),
     }
+}
+
+/// As [`split`], for `1797239702.123`, perhaps in brackets. The seconds since boot have fewer digits.
+pub fn split_unix(line: &[u8]) -> Option<(Stamp<'_>, &[u8])> {
+    let bare @ [b'1' | b'2', _, _, _, _, _, _, _, _, _, b'.', ..] = line.skip("[") else { return None };
+    let (seconds, rest) = bare.number().filter(|(seconds, _)| *seconds >= 1_000_000_000)?;
+    let (millis, rest) = fraction(rest);
+    let rest = rest.after(if line.begins("[") { "] " } else { " " })?;
+    Some((Stamp::Exact(Timestamp::from_seconds(seconds.into()).shifted(millis)), rest))
 }
 
 #[inline(never)]

@@ -188,9 +188,8 @@ fn compose(text: &[u8]) -> Option<(&[u8], &[u8])> {
 /// `time task@node    | text`.
 fn swarm(text: &[u8]) -> Option<(Timestamp, &[u8], &[u8])> {
     let (at, rest) = added_timestamp(text)?;
-    compose(rest)
-        .filter(|(task, _)| task.until(b"@").0.contains(&b'.') && task.contains(&b'@') && rest.has("    | "))
-        .map(|(task, text)| (at, task, text))
+    let (task, text) = compose(rest)?;
+    (task.contains(&b'@') && rest.get(task.len()..)?.begins("    ")).then_some((at, task, text))
 }
 
 /// What follows `file:`, `file:12:` or `12:`.

@@ -61,6 +61,8 @@ fn an_absurd_time_does_not_hang_or_hide_later_lines() {
 }
 
 #[test]
-fn seconds_since_boot_are_not_taken_for_a_time() {
-    assert_eq!(replay("", log((1..9).map(|day| format!("[{}.123456]", day * 86_400)))).count(), 0);
+fn seconds_in_brackets_are_a_time_unless_they_are_since_boot() {
+    let days = |start: u32| replay("", log((1..9).map(|day| format!("[{}.123456]", start + day * 86_400))));
+    let (since_1970, since_boot) = (days(1_772_445_600), days(0));
+    assert_eq!((since_1970.count(), since_1970.bans, since_boot.count()), (8, 0, 0));
 }

@@ -42,6 +42,7 @@ fn other_spellings_of_wrappers_and_headers_are_read() {
         format!("mail_smtp.1.x8k2@node-1    | {line}"),
         format!("{time} mail_smtp.1.x8k2@node-1    | {line}"),
         format!("{time} root@mx | starting\n{time} {line}"),
+        format!("{time} m.1.x@n    |\n{time} m.1.x@n    | {line}"),
         format!("[pod/mail-0/postfix] {line}"),
         format!("mail.log:17:{line}"),
         format!("(standard input):{line}"),

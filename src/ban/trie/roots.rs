@@ -1,4 +1,4 @@
-//! Where a look-up starts: at the root of the key's /16, or of its /28 where addresses are dense.
+//! Where a look-up starts: at the root of the key's /16, or of its /28 where IPv4 addresses are dense.
 //!
 //! Among a million bans that halves a look-up's cache misses. The roots lie in the order of their addresses.
 
@@ -73,7 +73,8 @@ impl Roots {
     /// Gives the parts of the key's block roots of their own, if it can. Returns what hung from the block's.
     pub fn divide(&mut self, key: &Network) -> Option<Link> {
         let (block, division) = (block_of(key), self.0.len());
-        if self.of(key) != block || division >= UNDIVIDED + MOST_DIVISIONS * PER_DIVISION {
+        // An IPv6 block may hold so many entries that moving them would stall verdicts.
+        if key.is_ipv6() || self.of(key) != block || division >= UNDIVIDED + MOST_DIVISIONS * PER_DIVISION {
             return None;
         }
         let former = self.get(block);

@@ -23,7 +23,7 @@ struct Refusals {
 
 pub struct Passdbs {
     /// Of the latest guess at an account, both within each session and over all of a client's sessions.
-    /// When it is crowded, a guess may count once for each password database.
+    /// When it is crowded, a guess may count once for each password database, even if a later one accepts it.
     guesses: Table<Refusals, 2048>,
     /// Steps that were seen to precede a good login. One that is crowded out costs a good login one failure.
     fall_through: Table<(), 64>,
