@@ -41,7 +41,7 @@ const RESERVED_DESCRIPTORS: usize = 96;
 /// Deadlines are met in batches this far apart.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 const SURPLUS_CHECK: Duration = Duration::from_millis(250);
-/// A sender that has filled our socket may have more lines in its own, which take a moment to follow.
+/// A sender that was just heard from may have more lines in its own socket, which take a moment to follow.
 const SENDER_BACKLOG_WAIT: Duration = Duration::from_millis(500);
 
 struct Slot {
@@ -247,8 +247,11 @@ impl Connections {
         }
         self.buffered = self.buffered - held.buffered + connection.buffered();
         held.buffered = connection.buffered();
-        if next == Next::Again && connection.role == Role::SyslogTcp {
-            held.expects_lines_until = core.clock.uptime + SENDER_BACKLOG_WAIT;
+        // Once a shutdown has begun, only a full socket prolongs it, as a busy server's lines never pause.
+        if connection.role == Role::SyslogTcp
+            && (next == Next::Again || !self.draining || held.expects_lines_until.is_zero())
+        {
+            held.expects_lines_until = connection.last_active + SENDER_BACKLOG_WAIT;
         }
         let expects_lines_until = held.expects_lines_until;
         match next {

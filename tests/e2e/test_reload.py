@@ -93,6 +93,22 @@ def test_a_busy_or_privileged_port_is_named_with_the_remedy(make_daemon):
     assert "event=configuration_warning" in daemon.log and "allowed_senders" in daemon.log
 
 
+def test_sigterm_waits_for_lines_that_follow_a_short_read(daemon):
+    def burst(ip):
+        return "".join(dovecot_failure(ip) + "\n" for _ in range(5)).encode()
+
+    with connect(daemon.port("syslog")) as sender:
+        # While the daemon is held, the lines and the signal arrive at the same moment for it.
+        daemon.process.popen.send_signal(signal.SIGSTOP)
+        sender.sendall(burst("198.18.0.1"))
+        daemon.process.popen.send_signal(signal.SIGTERM)
+        daemon.process.popen.send_signal(signal.SIGCONT)
+        wait_for(lambda: "event=stopping" in daemon.log and "event=ban " in daemon.log)
+        sender.sendall(burst("198.18.0.2"))
+    assert daemon.process.popen.wait(20) == 0
+    assert daemon.log.count("event=ban ") == 2
+
+
 def test_sigterm_answers_what_has_begun_and_saves_what_was_sent(daemon):
     with connect(daemon.port("nginx")) as slow, connect(daemon.port("spoa")):
         slow.sendall(b"GET /auth HTTP/1.1\r\n")
